@@ -1,0 +1,33 @@
+"""Robust experimental design by the Gibbs expected information gain.
+
+A companion to Barlas, Sloman and Kaski, "Robust Experimental Design via Generalised Bayesian
+Inference" (arXiv:2511.07671). The names in `__all__` are the supported interface.
+"""
+
+from gboed_core.beliefs import Gaussian
+from gboed_core.eig import LowESSWarning, NestedMonteCarlo, bayesian_eig, gibbs_eig
+from gboed_core.losses import Loss, NegativeLogLikelihood, ScoreMatching, WeightedScoreMatching
+from gboed_core.models import LinearRegression, LocationFinding, Pharmacokinetics
+from gboed_core.quadrature import Quadrature
+from gboed_core.schedules import ExponentialDecay, LinearDecay
+from gboed_core.spaces import Box, Candidates
+
+__all__ = [
+    "Box",
+    "Candidates",
+    "ExponentialDecay",
+    "Gaussian",
+    "LinearDecay",
+    "LinearRegression",
+    "LocationFinding",
+    "Loss",
+    "LowESSWarning",
+    "NegativeLogLikelihood",
+    "NestedMonteCarlo",
+    "Pharmacokinetics",
+    "Quadrature",
+    "ScoreMatching",
+    "WeightedScoreMatching",
+    "bayesian_eig",
+    "gibbs_eig",
+]

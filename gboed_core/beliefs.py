@@ -1,0 +1,117 @@
+"""Beliefs about θ: priors and posteriors alike.
+
+θ is always a flat vector of p unconstrained numbers (log θ in pharmacokinetics). A belief may carry
+a leading axis, with one row a replication.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import lru_cache
+
+import torch
+from torch import Tensor
+
+from gboed_core import checks
+from gboed_core.randomness import Random
+
+
+class Belief(ABC):
+    """Anything that θ can be drawn from."""
+
+    @abstractmethod
+    def sample(self, n: int, rng: Random) -> Tensor:
+        """n independent draws, of shape (..., n, p)."""
+
+    def points(self, n: int) -> Tensor:
+        """At most n fixed, equally weighted points that stand for the belief: (..., n, p)."""
+        return self.sample(n, Random("points"))
+
+    def select(self, row: int) -> Belief:
+        """The belief of one replication. A belief without a leading axis is shared by all."""
+        return self
+
+    def log_prob(self, theta: Tensor) -> Tensor:
+        """The log density, (..., n, p) → (..., n). Priors have one; particles do not."""
+        raise NotImplementedError(f"{type(self).__name__} has no density")
+
+
+class Gaussian(Belief):
+    """N(mean, S Sᵀ), with `mean` of shape (..., p).
+
+    `scale` is S: standard deviations (..., p), or a Cholesky factor (..., p, p).
+    """
+
+    def __init__(self, mean: object, scale: object) -> None:
+        self.mean = torch.atleast_1d(checks.numbers("mean", mean))
+        self.scale = checks.numbers("scale", scale)
+        self.diagonal = self.scale.ndim <= self.mean.ndim
+        if self.scale.ndim == 0:
+            self.scale = self.scale.expand_as(self.mean)
+        if self.scale.shape not in (self.mean.shape, (*self.mean.shape, self.mean.shape[-1])):
+            raise ValueError(
+                f"scale of shape {tuple(self.scale.shape)} does not fit "
+                f"a mean of shape {tuple(self.mean.shape)}"
+            )
+        if not (self.factor.diagonal(dim1=-2, dim2=-1) > 0).all():
+            raise ValueError("scale must be above zero")
+
+    @property
+    def factor(self) -> Tensor:
+        """S as a matrix, (..., p, p)."""
+        return self.scale.diag_embed() if self.diagonal else self.scale
+
+    @property
+    def sd(self) -> Tensor:
+        return self.scale if self.diagonal else self.scale.norm(dim=-1)
+
+    def sample(self, n: int, rng: Random) -> Tensor:
+        return self._transform(rng.normal(self.mean.shape[-1], n))
+
+    def points(self, n: int) -> Tensor:
+        return self._transform(_normal_points(self.mean.shape[-1], n))
+
+    def select(self, row: int) -> Gaussian:
+        return Gaussian(self.mean[row], self.scale[row]) if self.mean.ndim > 1 else self
+
+    def log_prob(self, theta: Tensor) -> Tensor:
+        factor = self.factor.to(theta.dtype)
+        white = (theta - self.mean.to(theta.dtype).unsqueeze(-2)) @ factor.inverse().mT
+        log_det = factor.diagonal(dim1=-2, dim2=-1).log().sum(-1, keepdim=True)
+        return -0.5 * (white.square().sum(-1) + theta.shape[-1] * math.log(2 * math.pi)) - log_det
+
+    def _transform(self, white: Tensor) -> Tensor:
+        """(..., p, n) → (..., n, p), leaving each parameter's draws adjacent in memory."""
+        mean, scale = self.mean.to(white.dtype).unsqueeze(-1), self.scale.to(white.dtype)
+        return (white * scale.unsqueeze(-1) if self.diagonal else scale @ white).add(mean).mT
+
+    def __repr__(self) -> str:
+        return f"Gaussian(mean={self.mean.tolist()}, scale={self.scale.tolist()})"
+
+
+@dataclass(frozen=True, eq=False)
+class Particles(Belief):
+    """Equally weighted values of θ, of shape (..., n, p), in no particular order."""
+
+    theta: Tensor
+
+    def sample(self, n: int, rng: Random) -> Tensor:
+        chosen = rng.integers(self.theta.shape[-2], n).unsqueeze(-1)
+        theta = self.theta.expand(*chosen.shape[:-2], -1, -1)
+        return theta.gather(-2, chosen.expand(*chosen.shape[:-1], theta.shape[-1])).to(rng.dtype)
+
+    def points(self, n: int) -> Tensor:
+        return self.theta[..., :: math.ceil(self.theta.shape[-2] / n), :]
+
+    def select(self, row: int) -> Particles:
+        return Particles(self.theta[row]) if self.theta.ndim > 2 else self
+
+
+@lru_cache(maxsize=8)
+def _normal_points(p: int, n: int) -> Tensor:
+    """Scrambled Sobol points of N(0, I), with the mean and variances made exact: (p, n)."""
+    cube = torch.quasirandom.SobolEngine(p, scramble=True, seed=0).draw(n, dtype=torch.float64)
+    white = torch.special.ndtri(cube.clamp(0.1 / n, 1 - 0.1 / n)).T.contiguous()
+    return (white - white.mean(1, keepdim=True)) / white.std(1, correction=0, keepdim=True)

@@ -1,0 +1,209 @@
+"""The Gibbs expected information gain, by nested Monte Carlo (the paper's Theorem 1).
+
+With θ_i ~ π, y_i ~ p(y | θ_i, ξ) and M further draws θ_j ~ π,
+
+    U(ξ) = Σ_i Z_i · (−ω ℓ_{θ_i}(ξ, y_i) − log (1/M) Σ_j exp(−ω ℓ_{θ_j}(ξ, y_i))).
+
+The weights Z_i sum to one, so U estimates the Gibbs EIG divided by the mass of the pseudo-joint,
+∫ π̃(y | ξ) dy. That ratio is what the paper's experiments maximise, and what this library returns.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Literal, NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+from torch.distributions import Normal
+
+from gboed_core import checks, marginal
+from gboed_core.beliefs import Belief
+from gboed_core.losses import Loss, NegativeLogLikelihood
+from gboed_core.models import Model
+from gboed_core.numerics import BLOCK, draw, log_likelihood, noise_sd
+from gboed_core.randomness import Random
+
+
+class EIG(NamedTuple):
+    """An estimate in nats, its standard error and its effective sample size, for each design."""
+
+    value: Tensor
+    stderr: Tensor
+    ess: Tensor
+
+    @staticmethod
+    def join(blocks: Iterable[EIG]) -> EIG:
+        """Join blocks of designs, refusing any value that is not finite."""
+        eig = EIG(*(torch.cat(field) for field in zip(*blocks, strict=True)))
+        bad = (~eig.value.isfinite()).nonzero()
+        if len(bad):
+            raise checks.NotFiniteError(
+                f"the loss gave NaN or infinity at designs[{int(bad[0])}], so there is no EIG"
+            )
+        return eig
+
+
+class Estimator(Protocol):
+    """Estimates the Gibbs EIG of designs (D, dim) under one belief, for experiment `step`."""
+
+    def __call__(
+        self, model: Model, loss: Loss, belief: Belief, designs: Tensor, step: int, rng: Random
+    ) -> EIG: ...
+
+
+class LowESSWarning(UserWarning):
+    """A few draws carry most of the importance weight."""
+
+
+def self_normalised_weights(log_gibbs: Tensor, log_likelihood: Tensor) -> Tensor:
+    """Z_i ∝ exp(−ω ℓ_i) / p(y_i | θ_i, ξ), summing to one over the last axis (Appendix B.2)."""
+    return torch.softmax(log_gibbs - log_likelihood, dim=-1)
+
+
+@dataclass(frozen=True)
+class NestedMonteCarlo:
+    """The paper's estimator. All N outer draws of a design share its M inner draws.
+
+    `weighted=False` sets Z_i = 1/N, the variant of Appendix B.3. `share` says what the designs have
+    in common: "nothing" as in the paper, the "outer" draws of θ, or "all" their random numbers,
+    which gives a smooth curve. `interpolate=False` forces the direct double sum.
+
+    The standard error adds the variance from the outer draws to that from the inner ones. It
+    leaves out the upward bias of a finite M, and is too small when the weights have collapsed.
+    """
+
+    n_outer: int = 10_000
+    n_inner: int = 100
+    weighted: bool = True
+    share: Literal["nothing", "outer", "all"] = "nothing"
+    interpolate: bool = True
+
+    def __post_init__(self) -> None:
+        for name in ("n_outer", "n_inner"):
+            object.__setattr__(self, name, checks.count(name, getattr(self, name)))
+        checks.one_of("share", self.share, "nothing", "outer", "all")
+
+    @torch.no_grad()
+    def __call__(
+        self, model: Model, loss: Loss, belief: Belief, designs: Tensor, step: int, rng: Random
+    ) -> EIG:
+        if self.share == "all":
+            rng = rng.child("common")
+        shared = None if self.share == "nothing" else belief.sample(self.n_outer, rng)
+        blocks = designs.unsqueeze(1).split(max(1, BLOCK // max(self.n_outer, 16 * self.n_inner)))
+        return EIG.join(self._block(model, loss, belief, xi, step, rng, shared) for xi in blocks)
+
+    def _block(
+        self,
+        model: Model,
+        loss: Loss,
+        belief: Belief,
+        designs: Tensor,
+        step: int,
+        rng: Random,
+        theta: Tensor | None,
+    ) -> EIG:
+        common = self.share == "all"
+        if common:
+            rng = rng.child("block")
+
+        def afresh(n: int) -> Tensor:
+            return belief.sample(len(designs) * n, rng).unflatten(0, (-1, n))
+
+        outer = model.outcome(afresh(self.n_outer) if theta is None else theta, designs)
+        others = belief.sample(self.n_inner, rng) if common else afresh(self.n_inner)
+        inner = model.outcome(others, designs)
+        y = draw(outer, rng, common)
+        loss = loss.tuned(outer, step)
+
+        log_gibbs = loss.log_gibbs(outer, y).squeeze(1)
+        if self.weighted and loss != NegativeLogLikelihood():
+            weights = self_normalised_weights(log_gibbs, log_likelihood(outer, y).squeeze(1))
+        else:
+            weights = torch.full_like(log_gibbs, 1 / self.n_outer)
+        if self.interpolate and isinstance(inner, Normal):
+            log_marginal, shares = marginal.interpolated(loss, inner, y.squeeze(1), weights)
+        else:
+            log_marginal, shares = marginal.direct(loss, inner, y.squeeze(1), weights)
+
+        terms = weights * (log_gibbs - log_marginal)
+        value = terms.sum(-1)
+        outer_variance = (terms - weights * value[:, None]).square().sum(-1)
+        inner_variance = (shares - 1 / self.n_inner).square().sum(-1)
+        return EIG(value, (outer_variance + inner_variance).sqrt(), 1 / weights.square().sum(-1))
+
+
+def gibbs_eig(
+    model: Model,
+    loss: Loss,
+    designs: object,
+    n_outer: int = 10_000,
+    n_inner: int = 100,
+    seed: int = 0,
+    *,
+    belief: Belief | None = None,
+    step: int = 1,
+    estimator: Estimator | None = None,
+) -> EIG:
+    """The Gibbs EIG of each design, under the model's prior unless a `belief` is given.
+
+    `designs` has shape (n,) or (n, dim). `step` is the experiment's number, for a decaying c.
+    The paper's estimator is used with `n_outer` and `n_inner` draws; an `estimator` such as
+    `Quadrature()` or `NestedMonteCarlo(weighted=False)` replaces it, and those two numbers with it.
+    Warns when the effective sample size falls below a hundredth of the outer draws.
+    """
+    if not isinstance(loss, Loss):
+        raise TypeError(f"loss must be a Loss, such as NegativeLogLikelihood(), not {loss!r}")
+    xi, step = checks.rows("designs", designs, model.space.dim), checks.count("step", step)
+    belief = model.prior if belief is None else belief
+    estimator = estimator or NestedMonteCarlo(n_outer, n_inner)
+    rng = Random(checks.count("seed", seed, least=0))
+    if _single_precision_suffices(model, loss, belief, xi, step):
+        rng = rng.to(torch.float32)
+    eig = EIG(*(field.double() for field in estimator(model, loss, belief, xi, step, rng)))
+    if isinstance(estimator, NestedMonteCarlo) and eig.ess.min() < estimator.n_outer / 100:
+        warnings.warn(
+            f"the importance weights have collapsed: the effective sample size falls to "
+            f"{eig.ess.min():.0f} of {estimator.n_outer}, so the estimate and its standard error "
+            "are unreliable. For a scalar outcome, use estimator=Quadrature().",
+            LowESSWarning,
+            stacklevel=2,
+        )
+    return eig
+
+
+def bayesian_eig(
+    model: Model,
+    designs: object,
+    n_outer: int = 10_000,
+    n_inner: int = 100,
+    seed: int = 0,
+    *,
+    belief: Belief | None = None,
+    estimator: Estimator | None = None,
+) -> EIG:
+    """The Bayesian EIG: the Gibbs EIG of the negative log-likelihood at ω = 1."""
+    loss = NegativeLogLikelihood()
+    return gibbs_eig(
+        model, loss, designs, n_outer, n_inner, seed, belief=belief, estimator=estimator
+    )
+
+
+def _single_precision_suffices(
+    model: Model, loss: Loss, belief: Belief, designs: Tensor, step: int
+) -> bool:
+    """Judge from a few draws whether float32 rounding stays far below the Monte Carlo error."""
+    rng, expected = Random("pilot"), model.prior.sample(1, Random("pilot")).shape[-1]
+    theta = belief.sample(16, rng)
+    if theta.shape != (16, expected):
+        raise ValueError(f"belief must be one belief about the model's {expected} parameters")
+    outcome = model.outcome(theta, designs[:: 1 + len(designs) // 1000])
+    if not isinstance(outcome, Normal):
+        return False
+    loss = loss.tuned(outcome, step)
+    size = loss.log_gibbs(outcome, draw(outcome, rng)).abs().max()
+    sd = noise_sd(outcome)
+    return bool(1e-4 < size < 300 and (outcome.loc.abs() < 500 * sd.minimum(loss.width(sd))).all())

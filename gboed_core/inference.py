@@ -1,0 +1,110 @@
+"""What every kind of inference shares, and the conjugate closed form.
+
+The Gibbs posterior is π(θ | data) ∝ π(θ) · exp(−ω Σ_i ℓ_θ(ξ_i, y_i)). An `UpdateRule` says which
+prior and which observations enter one fit. Only the default rule counts each observation once; the
+others are conventions behind the paper's numbers (docs/conventions.md).
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Literal, Protocol
+
+import torch
+from torch import Tensor
+from torch.distributions import Normal
+
+from gboed_core import checks
+from gboed_core.beliefs import Belief, Gaussian
+from gboed_core.losses import PREDICTIVE_DRAWS, Loss
+from gboed_core.models import LinearRegression, Model
+from gboed_core.randomness import Random
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    """The history of R replications: designs (R, t, dim) and outcomes (R, t, ...)."""
+
+    designs: Tensor
+    outcomes: Tensor
+
+    def __len__(self) -> int:
+        return self.designs.shape[1]
+
+    def log_gibbs(self, model: Model, loss: Loss, theta: Tensor) -> Tensor:
+        """−ω ℓ of each observation under each θ (R, n, p), of shape (R, t, n)."""
+        y = self.outcomes.unsqueeze(2).to(theta.dtype)
+        return loss.log_gibbs(model.outcome(theta, self.designs), y)
+
+    def tune(self, model: Model, loss: Loss, belief: Belief, step: int, rng: Random) -> Loss:
+        """The loss with γ and c set at every past design, from the belief before the update."""
+        if not loss.adaptive:
+            return loss
+        theta = belief.sample(PREDICTIVE_DRAWS, rng.child("predictive"))
+        return loss.tuned(model.outcome(theta, self.designs), step)
+
+
+class Inference(Protocol):
+    """Turns the previous belief into the next, given the whole history. Batched over R."""
+
+    def __call__(
+        self, model: Model, loss: Loss, previous: Belief, data: Data, rng: Random
+    ) -> Belief: ...
+
+
+@dataclass(frozen=True)
+class UpdateRule:
+    """The prior of each fit, and its data: the history, the newest point, or the mean loss."""
+
+    prior: Literal["original", "previous"] = "original"
+    data: Literal["history", "newest", "mean"] = "history"
+
+    def __post_init__(self) -> None:
+        checks.one_of("prior", self.prior, "original", "previous")
+        checks.one_of("data", self.data, "history", "newest", "mean")
+
+    def terms(self, model: Model, previous: Belief, data: Data) -> tuple[Gaussian, Data, float]:
+        """The prior of this fit, its observations, and the weight on their summed loss."""
+        prior = model.prior if self.prior == "original" else previous
+        if not isinstance(prior, Gaussian):
+            raise ValueError("this inference needs a model with a Gaussian prior: use SMC")
+        if self.data == "newest":
+            return prior, Data(data.designs[:, -1:], data.outcomes[:, -1:]), 1.0
+        return prior, data, 1 / len(data) if self.data == "mean" else 1.0
+
+
+@dataclass(frozen=True)
+class Conjugate:
+    """The Gibbs posterior of the linear model, in closed form.
+
+    With fixed noise, the paper's losses are quadratic in the mean μ = xᵀθ:
+    −ω ℓ = const + b (μ − y) − ½ a (μ − y)². So the posterior is Gaussian, with precision
+    Λ = Λ₀ + Σ a x xᵀ and mean Λ⁻¹ (Λ₀ m₀ + Σ (b + a y) x). With `diagonal`, the result is what
+    variational inference converges to: the same mean, and variances 1 / diag Λ.
+    """
+
+    diagonal: bool = False
+    rule: UpdateRule = UpdateRule()
+
+    def __call__(
+        self, model: Model, loss: Loss, previous: Belief, data: Data, rng: Random
+    ) -> Gaussian:
+        if not (isinstance(model, LinearRegression) and loss.quadratic):
+            raise ValueError("Conjugate needs LinearRegression and a loss quadratic in the mean")
+        step = len(data)
+        prior, data, weight = self.rule.terms(model, previous, data)
+        loss = data.tune(model, loss, previous, step, rng.to(torch.float64))
+        x, y = model.features(data.designs.double()), data.outcomes.double().unsqueeze(-1)
+        sd = model.outcome(x.new_zeros(len(x), 1, 2), data.designs).scale
+        # Three values of a quadratic give its coefficients.
+        below, at, above = (
+            weight * loss.log_gibbs(Normal(y + k * sd, sd), y) for k in (-1.0, 0.0, 1.0)
+        )
+        a, b = (2 * at - below - above) / sd**2, (above - below) / (2 * sd)
+        prior_precision = torch.cholesky_inverse(prior.factor)
+        precision = prior_precision + x.mT @ (a * x)
+        shift = prior_precision @ prior.mean.unsqueeze(-1) + x.mT @ (b + a * y)
+        mean = torch.linalg.solve(precision, shift).squeeze(-1)
+        if self.diagonal:
+            return Gaussian(mean, precision.diagonal(dim1=-2, dim2=-1).rsqrt())
+        return Gaussian(mean, torch.linalg.cholesky(precision.inverse()))

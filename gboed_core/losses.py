@@ -1,0 +1,194 @@
+"""Losses ℓ_θ(ξ, y), the paper's scoring rules (its Section 2.5 and Appendix C).
+
+A loss sees θ and ξ through the distribution `outcome` = p(· | θ, ξ). Together with the learning
+rate ω it gives the generalised likelihood exp(−ω ℓ), which takes the likelihood's place in Bayes'
+rule. To write your own, subclass `Loss` and define `__call__`.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar, Literal
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Normal
+
+from gboed_core import checks
+from gboed_core.numerics import log_likelihood, noise_sd, predictive_moments
+
+PREDICTIVE_DRAWS = 1000
+"""Draws of θ behind the predictive mean and variance that tune a loss."""
+
+
+@dataclass(frozen=True)
+class Loss(ABC):
+    """A loss, with its learning rate ω."""
+
+    omega: float = 1.0
+
+    quadratic: ClassVar[bool] = False
+    """Is ℓ quadratic in a Gaussian's mean? Then the linear model is conjugate."""
+    finite_mass: ClassVar[bool] = False
+    """Is exp(−ω ℓ) known to have a finite integral over y?"""
+    adaptive: ClassVar[bool] = False
+    """Does `tuned` look at the current belief?"""
+
+    def __post_init__(self) -> None:
+        checks.positive("omega", self.omega)
+
+    @abstractmethod
+    def __call__(self, outcome: Distribution, y: Tensor) -> Tensor:
+        """ℓ, with y broadcast against the batch shape as in `outcome.log_prob(y)`."""
+
+    def log_gibbs(self, outcome: Distribution, y: Tensor) -> Tensor:
+        """−ω ℓ, the log of the generalised likelihood."""
+        return -self.omega * self(outcome, y)
+
+    def tuned(self, predictive: Distribution, step: int) -> Loss:
+        """This loss for experiment `step`, at the designs of `predictive`.
+
+        `predictive` is the outcome at m designs under n draws of the current belief: (..., m, n).
+        """
+        return self
+
+    def width(self, sd: Tensor) -> Tensor:
+        """The distance in y over which exp(−ω ℓ) changes, for Gaussian noise of this sd."""
+        return sd
+
+
+@dataclass(frozen=True)
+class NegativeLogLikelihood(Loss):
+    """ℓ = −log p(y | θ, ξ). Bayes' rule at ω = 1, and the power likelihood otherwise."""
+
+    quadratic = True
+    finite_mass = True
+
+    def __call__(self, outcome: Distribution, y: Tensor) -> Tensor:
+        return -log_likelihood(outcome, y)
+
+    def width(self, sd: Tensor) -> Tensor:
+        return sd / math.sqrt(self.omega)
+
+
+@dataclass(frozen=True)
+class ScoreMatching(Loss):
+    """ℓ = ‖s‖² + 2 ∇·s, where s = ∇_y log p(y | θ, ξ)."""
+
+    quadratic = True
+    finite_mass = True
+
+    def __call__(self, outcome: Distribution, y: Tensor) -> Tensor:
+        s, curvature = score(outcome, y)
+        return _total(s * s + 2 * curvature, outcome)
+
+    def width(self, sd: Tensor) -> Tensor:
+        return sd * sd / math.sqrt(2 * self.omega)
+
+
+@dataclass(frozen=True)
+class WeightedScoreMatching(Loss):
+    """ℓ = ‖r s‖² + 2 ∇·(r² s), with the IMQ weight r = amplitude · (1 + ‖y − γ‖² / c²)^(−½).
+
+    `c` is a number, "predictive" for the predictive sd (Laplante et al., 2025), or a schedule such
+    as `ExponentialDecay`. `centre` is γ: a number, or "predictive" for the predictive mean.
+    `amplitude` is ω unless given, as in the paper, so that an observation has weight ω³ at most.
+    """
+
+    c: float | Literal["predictive"] | Callable[[int], float] = "predictive"
+    centre: float | Literal["predictive"] = "predictive"
+    amplitude: float | None = None
+
+    quadratic = True
+    adaptive = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not callable(self.c) and self.c != "predictive":
+            checks.positive("c", self.c)
+        if self.centre != "predictive":
+            checks.numbers("centre", self.centre)
+        if self.amplitude is not None:
+            checks.positive("amplitude", self.amplitude)
+
+    def __call__(self, outcome: Distribution, y: Tensor) -> Tensor:
+        if isinstance(self.centre, str) or isinstance(self.c, str) or callable(self.c):
+            raise ValueError("c and centre depend on the belief or the step: call tuned() first")
+        return self._fixed(self.centre, self.c, y.dtype)(outcome, y)
+
+    def tuned(self, predictive: Distribution, step: int) -> Loss:
+        mean, variance = predictive_moments(predictive, PREDICTIVE_DRAWS)
+        c = self.c(step) if callable(self.c) else self.c
+        if not isinstance(c, str):
+            checks.positive("c", c)
+        return self._fixed(
+            mean if isinstance(self.centre, str) else self.centre,
+            variance.sqrt() if isinstance(c, str) else c,
+            mean.dtype,
+        )
+
+    def _fixed(self, centre: Tensor | float, c: Tensor | float, dtype: torch.dtype) -> _FixedIMQ:
+        return _FixedIMQ(
+            self.omega,
+            centre=torch.as_tensor(centre, dtype=dtype),
+            c=torch.as_tensor(c, dtype=dtype),
+            amplitude=self.amplitude or self.omega,
+        )
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class _FixedIMQ(Loss):
+    """Weighted score matching once γ and c are known at each design."""
+
+    centre: Tensor
+    c: Tensor
+    amplitude: float
+
+    quadratic = True
+
+    def __call__(self, outcome: Distribution, y: Tensor) -> Tensor:
+        s, curvature = score(outcome, y)
+        u = (y - self.centre) / self.c
+        bump = (_total(u * u, outcome, keepdim=True) + 1).reciprocal()
+        # r² = amplitude² · bump, and ∇ r² = −2 r² · bump · u / c.
+        inside = s * (s - bump * u * (4 / self.c)) + 2 * curvature
+        return _total(self.amplitude**2 * bump * inside, outcome)
+
+    def width(self, sd: Tensor) -> Tensor:
+        return torch.minimum(sd * sd / (self.amplitude * math.sqrt(2 * self.omega)), self.c / 2)
+
+
+def score(outcome: Distribution, y: Tensor) -> tuple[Tensor, Tensor]:
+    """The first and second derivatives of log p in each coordinate of y."""
+    if isinstance(outcome, Normal):
+        precision = noise_sd(outcome).square().reciprocal()
+        return (outcome.loc - y) * precision, -precision
+    if outcome.support is not None and outcome.support.is_discrete:
+        raise ValueError(
+            f"score matching differentiates in y, and a {type(outcome).__name__} outcome is "
+            "discrete: use DensityPower or NegativeLogLikelihood as the loss"
+        )
+    with torch.enable_grad():
+        shape = torch.broadcast_shapes(y.shape, outcome.batch_shape + outcome.event_shape)
+        flat = y.expand(shape).reshape(-1, outcome.event_shape.numel())
+        columns = [column.clone().requires_grad_() for column in flat.unbind(-1)]
+        log_prob = outcome.log_prob(torch.stack(columns, -1).reshape(shape))
+        first = [_derivative(log_prob, column) for column in columns]
+        second = [_derivative(s, column) for s, column in zip(first, columns, strict=True)]
+    return torch.stack(first, -1).reshape(shape), torch.stack(second, -1).reshape(shape)
+
+
+def _derivative(values: Tensor, x: Tensor) -> Tensor:
+    """d values_i / d x_i, where each value depends on its own x alone."""
+    if not values.requires_grad:
+        return torch.zeros_like(x)
+    return torch.autograd.grad(values.sum(), x, create_graph=True, materialize_grads=True)[0]
+
+
+def _total(x: Tensor, outcome: Distribution, keepdim: bool = False) -> Tensor:
+    """The sum over the coordinates of y."""
+    axes = tuple(range(-len(outcome.event_shape), 0))
+    return x.sum(axes, keepdim=keepdim) if axes else x

@@ -1,0 +1,83 @@
+"""RMSE, MMD and NLL of the predictive distribution against the truth (the paper's Appendix F).
+
+Each is computed at every test design and then averaged. `predicted` and `actual` are draws of y
+from the predictive and from the true, outlier-free distribution, of shape (D, n).
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import Laplace, Normal
+
+from gboed_core.numerics import exp, log_likelihood, log_mean_exp
+
+_HERMITE = np.polynomial.hermite_e.hermegauss(16)
+_LAGUERRE = np.polynomial.laguerre.laggauss(16)
+
+
+def rmse(predicted: Tensor, actual: Tensor) -> float:
+    """The root mean square difference between paired draws."""
+    return (predicted - actual).square().mean(-1).sqrt().mean().item()
+
+
+def mmd(predicted: Tensor, actual: Tensor) -> float:
+    """The unbiased squared MMD, with kernel exp(−distance² / H) and H the median squared distance.
+
+    Both need only the number of pairs at each distance. So the draws are binned, and the pairs
+    counted by autocorrelation: n + bins · log(bins) work in place of n².
+    """
+    return _binned_mmd(predicted, actual, bins=256).mean().item()
+
+
+def nll(outcome: Normal, truth: Normal | Laplace) -> float:
+    """−E log (1/M) Σ_j p(y | θ_j, ξ) over the true y, by Gaussian quadrature.
+
+    `outcome` has batch shape (D, M), and `truth` (D, 1).
+    """
+    if isinstance(truth, Laplace):
+        nodes, weights = np.append(_LAGUERRE[0], -_LAGUERRE[0]), np.tile(_LAGUERRE[1], 2)
+    else:
+        nodes, weights = _HERMITE
+    total = 0.0
+    for node, weight in zip(nodes.tolist(), (weights / weights.sum()).tolist(), strict=True):
+        log_predictive, _ = log_mean_exp(log_likelihood(outcome, truth.loc + node * truth.scale))
+        total -= weight * log_predictive.mean().item()
+    return total
+
+
+def coverage(predicted: Tensor, actual: Tensor, level: float = 0.9) -> float:
+    """The share of true draws inside the central predictive interval."""
+    tails = [(1 - level) / 2, (1 + level) / 2]
+    low, high = torch.from_numpy(np.quantile(predicted.numpy(), tails, axis=-1, keepdims=True))
+    return ((low <= actual) & (actual <= high)).double().mean().item()
+
+
+def _binned_mmd(predicted: Tensor, actual: Tensor, bins: int) -> Tensor:
+    n = predicted.shape[-1]
+    low = torch.minimum(predicted.amin(-1), actual.amin(-1))[:, None]
+    high = torch.maximum(predicted.amax(-1), actual.amax(-1))[:, None]
+
+    def histogram(draws: Tensor) -> Tensor:
+        index = ((draws - low) * ((bins - 0.5) / (high - low))).int().long()
+        return draws.new_zeros(len(draws), bins).scatter_add_(1, index, torch.ones_like(draws))
+
+    def pairs(counts: Tensor) -> Tensor:
+        """The number of ordered pairs of different draws that lie 0, 1, 2, … bins apart."""
+        spectrum = torch.fft.rfft(counts.double(), 2 * bins)
+        at_lag = 2 * torch.fft.irfft(spectrum * spectrum.conj())[:, :bins]
+        at_lag[:, 0] = at_lag[:, 0] / 2 - counts.sum(-1)
+        return at_lag
+
+    first, second = histogram(predicted), histogram(actual)
+    within, pooled = pairs(first) + pairs(second), pairs(first + second)
+    half, running = n * (2 * n - 1), pooled.cumsum(-1)
+    lag = (running < half).sum(-1, keepdim=True)
+    median = lag + 0.5 - (running.gather(1, lag) - half) / pooled.gather(1, lag)
+    kernel = exp(-(torch.arange(bins) / median.clamp_min(0.25)).square())
+    result = (kernel * (within / (n * (n - 1)) - (pooled - within) / n**2)).sum(-1)
+    # A long tail can stretch the bins until the kernel spans only a few. Those designs get more.
+    coarse = (median.squeeze(1) < 10).nonzero().squeeze(1)
+    if len(coarse) and bins < 2**16:
+        for rows in coarse.split(max(1, 2**16 // bins)):
+            result[rows] = _binned_mmd(predicted[rows], actual[rows], 4 * bins)
+    return result

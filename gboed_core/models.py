@@ -1,0 +1,194 @@
+"""Statistical models, and the paper's three (its Appendix "Experiment Details").
+
+A model is a prior, a likelihood and a design space. When the likelihood is a scalar `Normal`, as in
+all three problems here, the losses and estimators take their fast paths.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Normal
+
+from gboed_core import checks
+from gboed_core.beliefs import Belief, Gaussian
+from gboed_core.numerics import exp
+from gboed_core.spaces import Box, Space
+
+
+class Model(ABC):
+    """The interface that the rest of the library works with."""
+
+    @property
+    @abstractmethod
+    def prior(self) -> Belief:
+        """π(θ), over unconstrained θ."""
+
+    @property
+    @abstractmethod
+    def space(self) -> Space:
+        """Where designs may be chosen."""
+
+    @abstractmethod
+    def outcome(self, theta: Tensor, designs: Tensor) -> Distribution:
+        """p(y | θ, ξ) for every pair of a design and a θ.
+
+        Shapes: θ (..., n, p) and designs (..., m, dim) give batch shape (..., m, n).
+        """
+
+    @abstractmethod
+    def parameters(self, theta: Tensor) -> dict[str, Tensor]:
+        """θ (..., p) by name, in the parameters' own units."""
+
+    def select(self, row: int) -> Model:
+        """The model of one replication. All share one, unless a subclass says otherwise."""
+        return self
+
+
+def _normal(mean: Tensor, sd: Tensor | float) -> Normal:
+    return Normal(mean, torch.as_tensor(sd, dtype=mean.dtype), validate_args=False)
+
+
+def _independent(mean: object, sd: object, p: int) -> Gaussian:
+    """A Gaussian prior from arguments that are one number, or one a parameter."""
+    values = []
+    for name, given in (("prior_mean", mean), ("prior_sd", sd)):
+        value = checks.numbers(name, given).reshape(-1)
+        if len(value) not in (1, p):
+            raise ValueError(f"{name} must hold 1 or {p} numbers, not {len(value)}")
+        values.append(value.expand(p))
+    if not (values[1] > 0).all():
+        raise ValueError(f"prior_sd must be above zero, not {sd!r}")
+    return Gaussian(*values)
+
+
+@dataclass(frozen=True)
+class LinearRegression(Model):
+    """y ~ N(β₀ + β₁ ξ, σ²), with independent Gaussian priors on θ = (β₀, β₁)."""
+
+    sigma: float = 1.0
+    prior_mean: float | Sequence[float] = 0.0
+    prior_sd: float | Sequence[float] = 1.0
+    bounds: tuple[float, float] = (-4.0, 4.0)
+
+    def __post_init__(self) -> None:
+        checks.positive("sigma", self.sigma)
+        _ = self.prior, self.space
+
+    @cached_property
+    def prior(self) -> Gaussian:
+        return _independent(self.prior_mean, self.prior_sd, 2)
+
+    @cached_property
+    def space(self) -> Box:
+        return Box(*self.bounds)
+
+    def features(self, designs: Tensor) -> Tensor:
+        """x = (1, ξ), so that the mean is xᵀθ."""
+        return torch.cat([torch.ones_like(designs), designs], dim=-1)
+
+    def outcome(self, theta: Tensor, designs: Tensor) -> Normal:
+        intercept, slope = theta.unsqueeze(-3).unbind(-1)
+        return _normal(slope * designs.to(theta.dtype) + intercept, self.sigma)
+
+    def parameters(self, theta: Tensor) -> dict[str, Tensor]:
+        return {"intercept": theta[..., 0], "slope": theta[..., 1]}
+
+
+@dataclass(frozen=True)
+class Pharmacokinetics(Model):
+    """A drug's concentration ξ hours after a dose, with θ = log (k_a, k_e, V).
+
+    z = (dose / V) · k_a / (k_a − k_e) · (exp(−k_e ξ) − exp(−k_a ξ)), and
+    y ~ N(z, multiplicative_variance · z² + additive_variance).
+    `prior_mean` and `prior_sd` are those of the logarithms.
+    """
+
+    dose: float = 400.0
+    multiplicative_variance: float = 0.01
+    additive_variance: float = 0.1
+    prior_mean: float | Sequence[float] = (0.0, math.log(0.1), math.log(20.0))
+    prior_sd: float | Sequence[float] = math.sqrt(0.05)
+    bounds: tuple[float, float] = (0.0, 24.0)
+
+    def __post_init__(self) -> None:
+        checks.positive("dose", self.dose)
+        checks.positive("additive_variance", self.additive_variance)
+        if self.multiplicative_variance != 0:
+            checks.positive("multiplicative_variance", self.multiplicative_variance)
+        _ = self.prior
+        if self.space.low < 0:
+            raise ValueError(f"bounds are times after the dose, so not below zero: {self.bounds}")
+
+    @cached_property
+    def prior(self) -> Gaussian:
+        return _independent(self.prior_mean, self.prior_sd, 3)
+
+    @cached_property
+    def space(self) -> Box:
+        return Box(*self.bounds)
+
+    def outcome(self, theta: Tensor, designs: Tensor) -> Normal:
+        k_a, k_e, volume = exp(theta).unsqueeze(-3).unbind(-1)
+        time = designs.to(theta.dtype)
+        # Factoring out the slower exponential keeps z finite and accurate as k_a crosses k_e.
+        gap = (k_a - k_e).abs().clamp_min(1e-12)
+        decay = exp(-torch.minimum(k_a, k_e) * time) * torch.expm1(-gap * time)
+        z = -self.dose * k_a / (volume * gap) * decay
+        return _normal(z, (self.multiplicative_variance * z * z + self.additive_variance).sqrt())
+
+    def parameters(self, theta: Tensor) -> dict[str, Tensor]:
+        return dict(zip(("k_a", "k_e", "volume"), theta.exp().unbind(-1), strict=True))
+
+
+@dataclass(frozen=True)
+class LocationFinding(Model):
+    """Find hidden sources β_k in `dim` dimensions, with θ = (β₁, …, β_K) laid end to end.
+
+    The outcome is the log intensity: y ~ N(log(b + Σ_k α / (m + ‖β_k − ξ‖²)), σ²), where b is
+    `background`, α is `strength` and m is `saturation`.
+    """
+
+    dim: int = 2
+    sigma: float = 0.5
+    sources: int = 2
+    strength: float = 1.0
+    background: float = 0.1
+    saturation: float = 1e-4
+    prior_mean: float | Sequence[float] = 0.0
+    prior_sd: float | Sequence[float] = 1.0
+    bounds: tuple[float, float] = (-4.0, 4.0)
+
+    def __post_init__(self) -> None:
+        for name in ("dim", "sources"):
+            object.__setattr__(self, name, checks.count(name, getattr(self, name)))
+        for name in ("sigma", "strength", "background", "saturation"):
+            checks.positive(name, getattr(self, name))
+        _ = self.prior, self.space
+
+    @cached_property
+    def prior(self) -> Gaussian:
+        return _independent(self.prior_mean, self.prior_sd, self.sources * self.dim)
+
+    @cached_property
+    def space(self) -> Box:
+        return Box([self.bounds[0]] * self.dim, [self.bounds[1]] * self.dim)
+
+    def outcome(self, theta: Tensor, designs: Tensor) -> Normal:
+        xi = designs.to(theta.dtype)
+        xi_squared, minus_two_xi = (xi * xi).sum(-1, keepdim=True), -2 * xi
+        signal: Tensor | float = 0.0
+        for source in theta.mT.split(self.dim, dim=-2):
+            # ‖β − ξ‖², expanded so that all pairs cost one matrix product.
+            squared = minus_two_xi @ source + (source * source).sum(-2, keepdim=True) + xi_squared
+            signal = (squared.relu() + self.saturation).reciprocal() + signal
+        return _normal(torch.as_tensor(self.strength * signal + self.background).log(), self.sigma)
+
+    def parameters(self, theta: Tensor) -> dict[str, Tensor]:
+        return {f"source_{k + 1}": beta for k, beta in enumerate(theta.split(self.dim, dim=-1))}

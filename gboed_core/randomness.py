@@ -1,0 +1,96 @@
+"""Randomness as an argument.
+
+A `Random` is a named stream, or a batch of them with one stream a replication. Streams with equal
+names give equal numbers, which is how methods share their noise within a replication. Nothing here
+reads or changes the caller's global random state.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import math
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Random:
+    """Successive draws advance the stream; `child`, `select` and `to` start afresh.
+
+    With `replications`, every draw gains a leading axis of that length, and row r depends on
+    `name` and `replications[r]` alone. `dtype` sets the precision of whatever is computed from
+    the draws.
+    """
+
+    name: int | str
+    replications: Sequence[int] | None = None
+    dtype: torch.dtype = torch.float64
+
+    def child(self, *names: int | str) -> Random:
+        """An independent stream for one purpose, such as `child("fit", step)`."""
+        return replace(self, name="/".join(map(str, (self.name, *names))))
+
+    def select(self, row: int) -> Random:
+        """The stream of one row of a batch, without the leading axis."""
+        if self.replications is None:
+            return replace(self)
+        return Random(f"{self.name}#{self.replications[row]}", dtype=self.dtype)
+
+    def to(self, dtype: torch.dtype) -> Random:
+        """The same numbers in another precision."""
+        return replace(self, dtype=dtype)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return () if self.replications is None else (len(self.replications),)
+
+    def uniform(self, *shape: int) -> Tensor:
+        """Uniform draws inside (0, 1), of shape (*batch_shape, *shape)."""
+        bits = self._bits(math.prod(shape)) >> 9
+        return self._tensor((bits.astype(np.float32) + 0.5) * 2.0**-23, shape)
+
+    def normal(self, *shape: int) -> Tensor:
+        """Standard normal draws, of shape (*batch_shape, *shape).
+
+        Drawing is the largest cost of the estimator, and the Box–Muller transform on whole
+        arrays takes under half the time of `torch.randn`. Draws reach 6.6 sds.
+        """
+        half = (math.prod(shape) + 1) // 2
+        draws = self._bits(2 * half).view(np.int32).astype(np.float32)
+        first, second = draws[:, :half], draws[:, half:]
+        radius = np.sqrt(-2 * np.log((np.abs(first) + 0.5) * 2.0**-31))
+        second *= math.pi * 2.0**-31
+        np.multiply(radius, np.cos(second), out=first)
+        np.multiply(radius, np.sin(second), out=second)
+        return self._tensor(draws[:, : math.prod(shape)], shape)
+
+    def integers(self, high: int, *shape: int) -> Tensor:
+        """Uniform draws from 0, …, high − 1, of shape (*batch_shape, *shape)."""
+        draws = (self._bits(math.prod(shape)).astype(np.int64) * high) >> 32
+        return torch.from_numpy(draws).reshape((*self.batch_shape, *shape))
+
+    @contextmanager
+    def seeding_torch(self) -> Iterator[None]:
+        """Let torch and Pyro distributions sample from this stream, then restore their state."""
+        with torch.random.fork_rng(devices=[]):
+            torch.default_generator.manual_seed(int(self._generators[0].random_raw()))
+            yield
+
+    @cached_property
+    def _generators(self) -> list[np.random.SFC64]:
+        names = [str(self.select(row).name) for row in range(math.prod(self.batch_shape))]
+        digests = [hashlib.blake2b(name.encode(), digest_size=16).digest() for name in names]
+        return [np.random.SFC64(int.from_bytes(digest, "little")) for digest in digests]
+
+    def _bits(self, n: int) -> np.ndarray:
+        raw = [generator.random_raw((n + 1) // 2) for generator in self._generators]
+        return (np.stack(raw) if len(raw) > 1 else raw[0][None]).view(np.uint32)[:, :n]
+
+    def _tensor(self, draws: np.ndarray, shape: tuple[int, ...]) -> Tensor:
+        return torch.from_numpy(draws).reshape((*self.batch_shape, *shape)).to(self.dtype)

@@ -1,0 +1,83 @@
+"""Design search: from a utility to the next design and its estimated value."""
+
+import math
+from dataclasses import dataclass
+from typing import Protocol
+
+import torch
+from torch import Tensor
+
+from gboed_core.beliefs import Belief
+from gboed_core.eig import Estimator
+from gboed_core.losses import Loss
+from gboed_core.models import Model
+from gboed_core.randomness import Random
+
+
+@dataclass(frozen=True)
+class Utility:
+    """The estimated EIG as a function of the design, for one replication at one step."""
+
+    model: Model
+    loss: Loss
+    belief: Belief
+    estimator: Estimator
+    step: int
+    rng: Random
+
+    def __call__(self, designs: Tensor) -> Tensor:
+        """(D, dim) → (D,). A noisy estimator gives new noise at each call."""
+        eig = self.estimator(self.model, self.loss, self.belief, designs, self.step, self.rng)
+        return eig.value
+
+
+class Search(Protocol):
+    """Returns a design (dim,) from the model's space, and its estimated utility."""
+
+    def __call__(self, utility: Utility, rng: Random) -> tuple[Tensor, float]: ...
+
+
+def best(designs: Tensor, values: Tensor) -> tuple[Tensor, float]:
+    """The design with the highest estimate, and that estimate."""
+    index = int(values.argmax())
+    return designs[index], float(values[index])
+
+
+@dataclass(frozen=True)
+class RandomDesign:
+    """One uniform design, with no estimate: the paper's "Random"."""
+
+    def __call__(self, utility: Utility, rng: Random) -> tuple[Tensor, float]:
+        return utility.model.space.sample(1, rng)[0], math.nan
+
+
+@dataclass(frozen=True)
+class GridSearch:
+    """The best of n evenly spaced values a coordinate, or of all the listed candidates."""
+
+    n: int = 100
+
+    def __call__(self, utility: Utility, rng: Random) -> tuple[Tensor, float]:
+        designs = utility.model.space.grid(self.n)
+        return best(designs, utility(designs))
+
+
+@dataclass(frozen=True)
+class RandomSearch:
+    """The best of n uniform candidates.
+
+    Each (draws, keep) of `screens` first thins the candidates: it keeps those where the model's
+    mean varies most over a few draws of θ. With fixed noise the EIG rises with that variance, which
+    costs a small part of an estimate, so thousands of candidates can be considered.
+    """
+
+    n: int = 500
+    screens: tuple[tuple[int, int], ...] = ()
+
+    def __call__(self, utility: Utility, rng: Random) -> tuple[Tensor, float]:
+        designs = utility.model.space.sample(self.n, rng)
+        for draws, keep in self.screens:
+            means = utility.model.outcome(utility.belief.sample(draws, rng), designs).mean
+            spread = (means - means.mean(1, keepdim=True)).square().flatten(1).sum(1)
+            designs = designs[torch.topk(spread, min(keep, len(designs))).indices]
+        return best(designs, utility(designs))
