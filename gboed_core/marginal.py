@@ -33,24 +33,27 @@ def interpolated(loss: Loss, inner: Normal, y: Tensor, weights: Tensor) -> tuple
     """For a scalar y, log π̃ is a smooth function of one variable: N + nodes·M terms suffice.
 
     It is evaluated on evenly spaced nodes and read off cubics through four of them. A cubic errs by
-    3/128 of the fourth difference where the function is smooth; we allow a tenth, for the kinks
-    between distant inner draws. The nodes double until that error, weighted as the estimate weights
-    it, is below `TOLERANCE`. If they come to rival the outcomes in number, the direct sum is used.
+    3/128 of the fourth difference, and we allow twice that. Nodes are added until this error,
+    weighted as the estimate weights it, is below `TOLERANCE`. If they come to rival the outcomes in
+    number, as when the noise is tiny beside the prior's spread, the direct sum is used.
     """
+    n, m = y.shape[1], inner.batch_shape[-1]
     low, high = y.amin(1, keepdim=True), y.amax(1, keepdim=True)
-    widths = (high - low) / loss.width(noise_sd(inner)).amin(-1)
-    cells = max(16, math.ceil(widths.max().nan_to_num(y.shape[1]).clamp_max(y.shape[1]).item()))
-    while 2 * cells < y.shape[1] and (high > low).all():
+    widths = ((high - low) / loss.width(noise_sd(inner)).amin(-1)).max().item()
+    wanted = max(1.5 * widths, 16, 0.7 * n / m) if (high > low).all() else math.inf
+    while 2 * wanted < n:
+        cells = math.ceil(wanted)
         spacing = (high - low) / (cells - 0.01)
         f, share = _at(loss, inner, low + spacing * torch.arange(-2, cells + 3))
-        position = (y - low) / spacing
+        position = (y - low).div_(spacing)
         cell = position.int().long()
         mass = weights.new_zeros(len(y), cells).scatter_add_(1, cell, weights)
         fourth = f.diff(n=4).abs()
-        if ((mass * (fourth[:, :-1] + fourth[:, 1:])).sum(1) / 20 < TOLERANCE).all():
+        error = 3 / 128 * (mass * (fourth[:, :-1] + fourth[:, 1:])).sum(1).max().item()
+        if error < TOLERANCE:
             shares = (mass[:, None] @ (share[:, 2:-3] + share[:, 3:-2])).squeeze(1) / 2
             return _cubic(f, cell, position.frac_()), shares
-        cells *= 2
+        wanted *= 1.25 * (error / TOLERANCE) ** (1 / 3)
     return direct(loss, inner, y, weights)
 
 

@@ -59,15 +59,24 @@ class Random:
         """Standard normal draws, of shape (*batch_shape, *shape).
 
         Drawing is the largest cost of the estimator, and the Box–Muller transform on whole
-        arrays takes under half the time of `torch.randn`. Draws reach 6.6 sds.
+        arrays takes under half the time of `torch.randn`. The radius has 31 random bits, so draws
+        reach 6.6 sds, and the angle has 16.
         """
         half = (math.prod(shape) + 1) // 2
-        draws = self._bits(2 * half).view(np.int32).astype(np.float32)
-        first, second = draws[:, :half], draws[:, half:]
-        radius = np.sqrt(-2 * np.log((np.abs(first) + 0.5) * 2.0**-31))
-        second *= math.pi * 2.0**-31
-        np.multiply(radius, np.cos(second), out=first)
-        np.multiply(radius, np.sin(second), out=second)
+        bits = self._bits(half + (half + 1) // 2)
+        radius = bits[:, :half].view(np.int32).astype(np.float32)
+        np.abs(radius, out=radius)
+        radius += 0.5
+        radius *= 2.0**-31
+        np.log(radius, out=radius)
+        radius *= -2
+        np.sqrt(radius, out=radius)
+        angle = bits[:, half:].view(np.int16)[:, :half].astype(np.float32)
+        angle *= math.pi * 2.0**-15
+        draws = np.empty((len(bits), 2 * half), np.float32)
+        for wave, part in ((np.cos, draws[:, :half]), (np.sin, draws[:, half:])):
+            wave(angle, out=part)
+            part *= radius
         return self._tensor(draws[:, : math.prod(shape)], shape)
 
     def integers(self, high: int, *shape: int) -> Tensor:
