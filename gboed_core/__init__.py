@@ -9,12 +9,14 @@ from gboed_core.eig import LowESSWarning, NestedMonteCarlo, bayesian_eig, gibbs_
 from gboed_core.losses import Loss, NegativeLogLikelihood, ScoreMatching, WeightedScoreMatching
 from gboed_core.models import LinearRegression, LocationFinding, Pharmacokinetics
 from gboed_core.quadrature import Quadrature
+from gboed_core.robust_losses import DensityPower, OutlierMixture
 from gboed_core.schedules import ExponentialDecay, LinearDecay
 from gboed_core.spaces import Box, Candidates
 
 __all__ = [
     "Box",
     "Candidates",
+    "DensityPower",
     "ExponentialDecay",
     "Gaussian",
     "LinearDecay",
@@ -24,6 +26,7 @@ __all__ = [
     "LowESSWarning",
     "NegativeLogLikelihood",
     "NestedMonteCarlo",
+    "OutlierMixture",
     "Pharmacokinetics",
     "Quadrature",
     "ScoreMatching",

@@ -9,12 +9,13 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import torch
 from torch import Tensor
 
 from gboed_core import checks
+from gboed_core.numerics import log_mean_exp
 from gboed_core.randomness import Random
 
 
@@ -77,10 +78,15 @@ class Gaussian(Belief):
         return Gaussian(self.mean[row], self.scale[row]) if self.mean.ndim > 1 else self
 
     def log_prob(self, theta: Tensor) -> Tensor:
-        factor = self.factor.to(theta.dtype)
-        white = (theta - self.mean.to(theta.dtype).unsqueeze(-2)) @ factor.inverse().mT
-        log_det = factor.diagonal(dim1=-2, dim2=-1).log().sum(-1, keepdim=True)
-        return -0.5 * (white.square().sum(-1) + theta.shape[-1] * math.log(2 * math.pi)) - log_det
+        scale, offset = self.scale.to(theta.dtype), theta.mT - self.mean.to(theta.dtype)[..., None]
+        white = offset / scale.unsqueeze(-1) if self.diagonal else scale.inverse() @ offset
+        return self.log_peak.to(theta.dtype) - 0.5 * (white * white).sum(-2)
+
+    @cached_property
+    def log_peak(self) -> Tensor:
+        """The log density at the mean, (..., 1)."""
+        widths = math.sqrt(2 * math.pi) * self.factor.diagonal(dim1=-2, dim2=-1)
+        return -widths.log().sum(-1, keepdim=True)
 
     def _transform(self, white: Tensor) -> Tensor:
         """(..., p, n) → (..., n, p), leaving each parameter's draws adjacent in memory."""
@@ -107,6 +113,40 @@ class Particles(Belief):
 
     def select(self, row: int) -> Particles:
         return Particles(self.theta[row]) if self.theta.ndim > 2 else self
+
+
+class Widened(Belief):
+    """A prior that may be wrong: with probability `doubt`, it is stretched about its mean.
+
+    The `STRETCHES` are equally likely. Data that agree with the prior leave it nearly as stated.
+    Data that agree with each other, far from the prior, move the weight to a stretched copy.
+    """
+
+    STRETCHES = (3.0, 10.0)
+
+    def __init__(self, prior: Belief, doubt: float) -> None:
+        self.prior = prior
+        self.centre = prior.points(1024).mean(-2, keepdim=True)
+        others = [doubt / len(self.STRETCHES)] * len(self.STRETCHES)
+        self.shares = torch.tensor([1 - doubt, *others], dtype=torch.float64)
+        self.stretches = torch.tensor([1.0, *self.STRETCHES], dtype=torch.float64)
+
+    def sample(self, n: int, rng: Random) -> Tensor:
+        copy = torch.bucketize(rng.uniform(n).double(), self.shares.cumsum(0))
+        stretch, centre = self.stretches.to(rng.dtype)[copy, None], self.centre.to(rng.dtype)
+        return (self.prior.sample(n, rng) - centre) * stretch + centre
+
+    def log_prob(self, theta: Tensor) -> Tensor:
+        if isinstance(self.prior, Gaussian):  # One evaluation serves every copy.
+            peak = self.prior.log_peak.to(theta.dtype)
+            drop = self.prior.log_prob(theta) - peak
+            copies = [peak + drop / s**2 for s in self.stretches.tolist()]
+        else:
+            centre = self.centre.to(theta.dtype)
+            copies = [self.prior.log_prob(centre + (theta - centre) / s) for s in self.stretches]
+        log_shares = (len(copies) * self.shares).log() - theta.shape[-1] * self.stretches.log()
+        terms = torch.stack(copies, dim=-2) + log_shares.to(theta.dtype)[:, None]
+        return log_mean_exp(terms.mT)[0]
 
 
 @lru_cache(maxsize=8)

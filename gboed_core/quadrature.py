@@ -19,6 +19,7 @@ from gboed_core.losses import Loss
 from gboed_core.models import Model
 from gboed_core.numerics import BLOCK, log_mean_exp, noise_sd
 from gboed_core.randomness import Random
+from gboed_core.robust_losses import OutlierMixture
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,9 @@ class Quadrature:
     the IMQ weight, the answer depends on the range of y: it is the range of the model's mean over
     the points, widened by `window` noise sds on each side. The default is about what 10,000 draws
     reach. An outcome that is not Gaussian is integrated over the range that its draws reach.
+
+    The nodes are evenly spaced if `max_nodes` of them resolve the noise. Otherwise, and for the
+    long tails of `OutlierMixture`, they are densest where the belief expects the outcome.
 
     The value cannot exceed log `n_points`. `stderr` is zero, and `ess` is the number of points.
     """
@@ -75,8 +79,17 @@ class Quadrature:
             low = (outcome.loc - reach).amin(-1, keepdim=True)
             high = (outcome.loc + reach).amax(-1, keepdim=True)
             needed = ((high - low) / width.amin(-1, keepdim=True)).max().nan_to_num().item()
+            if isinstance(loss, OutlierMixture):
+                tail = 30 * loss.spread * sd.mean(-1, keepdim=True)
+                low, high, needed = low - tail, high + tail, 4 * needed
+            elif needed <= self.max_nodes:
+                return _midpoints(low, high, math.ceil(max(needed, 16))), 0.0
+            # Nodes y = centre + scale · sinh(u), evenly spaced in u, thin out into the tails.
+            centre = outcome.loc.mean(-1, keepdim=True)
+            scale = ((outcome.loc - centre).abs() + 2 * width).mean(-1, keepdim=True)
             n = math.ceil(min(max(needed, 16), self.max_nodes))
-            return _midpoints(low, high, n), 0.0
+            u = _midpoints(((low - centre) / scale).asinh(), ((high - centre) / scale).asinh(), n)
+            return centre + scale * u.sinh(), u.cosh().log().squeeze(-1)
         assert outcome.support is not None
         with Random("window").seeding_torch():
             y = outcome.sample((32,))

@@ -1,0 +1,80 @@
+"""How hard a loss pulls on θ, measured against the likelihood.
+
+Move θ a little, and compare the change in ω ℓ with the change in −log p. Averaged over data that
+the model itself simulates, their ratio gives a learning rate. At an observation actually made, it
+gives the weight that the observation has had.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from gboed_core import checks
+from gboed_core.beliefs import Belief
+from gboed_core.inference import Data
+from gboed_core.losses import Loss, NegativeLogLikelihood, WeightedScoreMatching
+from gboed_core.models import Model
+from gboed_core.numerics import draw, log_likelihood
+from gboed_core.randomness import Random
+
+
+@torch.no_grad()
+def calibrated(model: Model, loss: Loss) -> Loss:
+    """`loss` with the ω at which it carries the likelihood's information when the model is right.
+
+    That is ω E[∇²ℓ] = E[∇²(−log p)], averaged over the prior, uniform designs and directions in θ
+    (compare Holmes and Walker, 2017). For a proper scoring rule E[∇²ℓ] = E[∇ℓ ∇(−log p)ᵀ], so first
+    differences suffice. No data are used. Score matching with fixed noise gets σ² / 2. An IMQ
+    kernel's amplitude is set to 1, and its γ and c are those of the first experiment.
+    """
+    unit = replace(loss, omega=1.0)
+    if isinstance(unit, WeightedScoreMatching):
+        unit = replace(unit, amplitude=1.0)
+    rng, totals = Random("calibration"), torch.zeros(2, dtype=torch.float64)
+    for _ in range(16):
+        theta, designs = model.prior.sample(256, rng), model.space.sample(32, rng)
+        outcome = model.outcome(theta, designs)
+        y, tuned = draw(outcome, rng), unit.tuned(outcome, 1)
+        pull, bayes = _pulls(model, tuned, theta, designs, y, 0.02, rng)
+        totals += torch.stack([(bayes * bayes).sum(), (pull * bayes).sum()])
+    omega = float(totals[0] / totals[1])
+    if not 0 < omega < torch.inf:
+        raise ValueError(f"{loss} does not pull θ the way the likelihood does, so no omega fits")
+    return replace(unit, omega=omega)
+
+
+@torch.no_grad()
+def observation_weights(model: Model, loss: Loss, belief: Belief, data: Data) -> Tensor:
+    """The pull of each observation on θ, as a share of its pull under Bayes' rule: (R, t).
+
+    The share is cut to [0, 1] at each of the belief's points, then averaged. It is 1 under Bayes'
+    rule, ω under a power likelihood, and near 0 for an observation that the loss has set aside.
+    An observation that says nothing about θ has nothing to lose, and gets 1.
+    """
+    if loss == NegativeLogLikelihood():
+        return torch.ones(data.designs.shape[:2], dtype=torch.float64)
+    theta, weights = belief.points(256).double(), []
+    theta = theta.expand(len(data.designs), -1, -1)
+    for designs, y in zip(data.designs.split(32, 1), data.outcomes.split(32, 1), strict=True):
+        rng, tuned = Random("weights"), loss.tuned(model.outcome(theta, designs), len(data))
+        pulls = [_pulls(model, tuned, theta, designs, y.unsqueeze(2), 1e-5, rng) for _ in range(3)]
+        pull, bayes = (torch.stack(each) for each in zip(*pulls, strict=True))
+        full = (bayes * bayes).sum(0)
+        weights.append(torch.where(full == 0, 1, (pull * bayes).sum(0) / full).clamp(0, 1))
+    result = torch.cat(weights, dim=1).nanmean(-1)
+    if result.isnan().any():
+        raise checks.NotFiniteError("the loss gave NaN or infinity, so there are no weights")
+    return result
+
+
+def _pulls(
+    model: Model, loss: Loss, theta: Tensor, designs: Tensor, y: Tensor, size: float, rng: Random
+) -> tuple[Tensor, Tensor]:
+    """The changes in −ω ℓ and in log p across a random step of `size` prior sds at each θ."""
+    step = size * model.prior.points(256).std(-2) * rng.normal(*theta.shape[-2:])
+    ahead, behind = model.outcome(theta + step, designs), model.outcome(theta - step, designs)
+    return (
+        loss.log_gibbs(ahead, y) - loss.log_gibbs(behind, y),
+        log_likelihood(ahead, y) - log_likelihood(behind, y),
+    )

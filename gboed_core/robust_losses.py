@@ -1,0 +1,125 @@
+"""Two losses from outside the paper, which stay robust when the noise depends on θ.
+
+The IMQ weight depends on y alone, so a θ that predicts more noise still gains by explaining an
+outlier. These losses judge an observation by its density under each θ, and give up on it there.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch import distributions as dist
+from torch.distributions import Distribution, Normal
+
+from gboed_core import checks
+from gboed_core.losses import Loss
+from gboed_core.numerics import exp, log_likelihood, noise_sd
+from gboed_core.randomness import Random
+
+
+@dataclass(frozen=True)
+class DensityPower(Loss):
+    """ℓ = −p(y)^β / β + ∫ p^(1+β) / (1 + β) + constant (Basu, Harris, Hjort and Jones, 1998).
+
+    It is a proper scoring rule for any outcome, discrete or continuous, and tends to −log p as
+    β → 0. It is bounded in y, so exp(−ω ℓ) has infinite mass unless the outcome's range is bounded,
+    and its Gibbs EIG is that of a window (see `Quadrature`). p^β has units: `calibrated` finds ω.
+    """
+
+    beta: float = 0.3
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.positive("beta", self.beta)
+
+    def __call__(self, outcome: Distribution, y: Tensor) -> Tensor:
+        b = self.beta
+        fit = (exp(b * log_likelihood(outcome, y)) - 1) / b
+        return (exp(log_power_integral(outcome, b)) - 1) / (1 + b) - fit
+
+
+@dataclass(frozen=True)
+class OutlierMixture(Loss):
+    """ℓ = −log((1 − rate) · p(y) + rate · g(y)), for a continuous outcome (Box and Tiao, 1968).
+
+    g is a Cauchy density about the model's mean, `spread` noise sds wide in each coordinate. Near
+    the mean ℓ is almost the log loss. Far from it ℓ grows as log |y|, so an outlier's pull fades,
+    yet data that the whole belief misses still say which way to move. At ω = 1, exp(−ℓ) is a
+    density: the mass is one, and the Gibbs EIG is the information in an outcome that may be bad.
+    """
+
+    rate: float = 0.2
+    spread: float = 5.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in ("rate", "spread"):
+            checks.positive(name, getattr(self, name))
+        if self.rate >= 1:
+            raise ValueError(f"rate is the share of outliers, so below 1, not {self.rate!r}")
+
+    def __call__(self, outcome: Distribution, y: Tensor) -> Tensor:
+        return self.log_gibbs(outcome, y) / -self.omega
+
+    def log_gibbs(self, outcome: Distribution, y: Tensor) -> Tensor:
+        if isinstance(outcome, Normal):
+            inverse_sd = noise_sd(outcome).reciprocal()
+            squared = ((y - outcome.loc) * inverse_sd).square()
+            good = torch.exp2(squared * (-0.5 / math.log(2)))
+            bad = (squared + self.spread**2).reciprocal()
+            share = (1 - self.rate) / math.sqrt(2 * math.pi)
+            density = good.add(bad, alpha=self.rate * self.spread / math.pi / share)
+            return self.omega * (density * (share * inverse_sd)).log()
+        if outcome.support is not None and outcome.support.is_discrete:
+            raise ValueError("OutlierMixture needs a continuous outcome: use DensityPower")
+        cauchy = dist.Cauchy(outcome.mean, self.spread * outcome.stddev, validate_args=False)
+        bad = dist.Independent(cauchy, len(outcome.event_shape)).log_prob(y) + math.log(self.rate)
+        return self.omega * torch.logaddexp(outcome.log_prob(y) + math.log1p(-self.rate), bad)
+
+
+def log_power_integral(outcome: Distribution, beta: float) -> Tensor:
+    """log ∫ p^(1+β) dy, which is log E[p^β]. It broadcasts against the batch shape.
+
+    Exact for Gaussians and finite supports, by quadrature for other scalars and their independent
+    products, and from 256 draws for any other vector.
+    """
+    if isinstance(outcome, Normal):
+        return -beta * (math.sqrt(2 * math.pi) * noise_sd(outcome)).log() - math.log1p(beta) / 2
+    if isinstance(outcome, dist.MultivariateNormal):
+        half = outcome.event_shape[0] / 2
+        return -beta * (outcome.entropy() - half) - half * math.log1p(beta)
+    if isinstance(outcome, dist.Independent):
+        base = outcome.base_dist
+        each = log_power_integral(base, beta).expand(base.batch_shape)
+        return each.reshape(*outcome.batch_shape, -1).sum(-1)
+    if outcome.has_enumerate_support and not isinstance(outcome, dist.Binomial):
+        return ((1 + beta) * outcome.log_prob(outcome.enumerate_support())).logsumexp(0)
+    with Random("power integral").seeding_torch():
+        draws = outcome.sample((256 if outcome.event_shape else 8,))
+    if outcome.event_shape:
+        return (beta * outcome.log_prob(draws)).logsumexp(0) - math.log(len(draws))
+    nodes, log_spacing = _nodes(outcome, draws)
+    log_p = outcome.log_prob(nodes)
+    return ((1 + beta) * log_p + log_spacing).logsumexp(0) - (log_p + log_spacing).logsumexp(0)
+
+
+def _nodes(outcome: Distribution, draws: Tensor) -> tuple[Tensor, Tensor]:
+    """Nodes that are dense among a few draws and thin out far from them, and their log spacing."""
+    support = outcome.support
+    assert support is not None
+    u = torch.linspace(-4, 4, 49, dtype=draws.dtype).reshape(-1, *[1] * (draws.ndim - 1))
+    if support.is_discrete:
+        edges = (draws.mean(0) + (draws.std(0) + 0.5) / 2 * u.sinh()).ceil()
+        top = torch.as_tensor(getattr(support, "upper_bound", math.inf))
+        edges = edges.clamp_min(getattr(support, "lower_bound", -math.inf)).minimum(top + 1)
+        return ((edges[1:] + edges[:-1] - 1) / 2).round().minimum(top), edges.diff(dim=0).log()
+    transform = dist.biject_to(support)
+    free = transform.inv(draws)
+    centre = free.median(0).values
+    free = centre + (free - centre).abs().mean(0) * u.sinh()
+    free = free if support is dist.constraints.real else free.clamp(-80, 80)
+    nodes = transform(free)
+    return nodes, transform.log_abs_det_jacobian(free, nodes) + u.cosh().log()
