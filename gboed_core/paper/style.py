@@ -1,0 +1,92 @@
+"""One look for every figure: a colour for each method, a plot style, and repeatable files.
+
+The colours come from the Okabe–Ito and Tol palettes, which colour-blind readers can tell apart.
+A hue stands for a loss, and a dash pattern for how designs are chosen.
+"""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import matplotlib as mpl
+from matplotlib.figure import Figure
+
+PALETTE = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#332288", "#882255")
+"""For curves that are not methods, such as values of ω."""
+
+COLOURS = {
+    "BOED": "#E69F00",
+    "Exact Bayes": "#D55E00",
+    "Power-Like": "#CC79A7",
+    "Unweighted-SM": "#009E73",
+    "Laplante": "#0072B2",
+    "IMQ": "#44AA99",
+    "Exp-Decay": "#882255",
+    "Exp-Decay b=0.06": "#AA4499",
+    "Exp-Decay b=0.08": "#CC6677",
+    "Exp-Decay b=0.10": "#999933",
+    "Exp-Decay b=0.12": "#117733",
+    "No Importance Weight": "#661100",
+    "Random + Laplante": "#56B4E9",
+    "BEIG + Laplante": "#332288",
+    "Random + Exp-Decay": "#CC6677",
+    "BEIG + Exp-Decay": "#661100",
+    "Recommended": "#117733",
+    "Prior only": "#888888",
+    "Oracle": "#000000",
+}
+_SAME = {"GBOED": "Laplante", "Importance Weight": "Exp-Decay"}
+_DASHES = {"Random + ": "--", "BEIG + ": "-.", "Prior only": ":", "Oracle": ":"}
+
+RC: dict[Any, Any] = {
+    "axes.prop_cycle": mpl.cycler(color=PALETTE),
+    "axes.spines.right": False,
+    "axes.spines.top": False,
+    "axes.titlesize": 10,
+    "figure.constrained_layout.use": True,
+    "figure.dpi": 80,
+    "figure.figsize": (6.4, 3.8),
+    "figure.titlesize": 11,
+    "font.size": 9,
+    "legend.frameon": False,
+    "lines.linewidth": 1.5,
+    "pdf.fonttype": 42,
+}
+
+
+def use() -> None:
+    """Apply the style to the figures made from here on."""
+    mpl.rcParams.update(RC)
+
+
+def colour(method: str) -> str:
+    """The colour of a method, named as in the tables. "Power-Like omega=0.8" is "Power-Like"."""
+    for name in (method, re.sub(r" (omega|b|c)=\S+$", "", method)):
+        if _SAME.get(name, name) in COLOURS:
+            return COLOURS[_SAME.get(name, name)]
+    raise ValueError(f"method must be one of {', '.join([*COLOURS, *_SAME])}, not {method!r}")
+
+
+def label(method: str) -> str:
+    """A method's name for a legend: "Power-Like omega=0.8" becomes "Power-Like ω = 0.8"."""
+    return re.sub(r" (ω|b|c)=", r" \1 = ", method.replace(" omega=", " ω="))
+
+
+def line(method: str) -> dict[str, Any]:
+    """The colour, dashes and label of a method, as in `ax.plot(x, y, **line("BOED"))`."""
+    dashes = next((d for start, d in _DASHES.items() if method.startswith(start)), "-")
+    return {"color": colour(method), "linestyle": dashes, "label": label(method)}
+
+
+def save(figure: Figure, folder: Path | str, name: str, note: str = "") -> None:
+    """Write `name`.png and `name`.pdf, without dates or versions, so that a rerun changes no byte.
+
+    `note` goes under the figure in small type. Use it to say which scale made the figure.
+    """
+    if note:
+        figure.text(1, 0, note, ha="right", va="top", size=7, color="#555555", parse_math=False)
+    Path(folder).mkdir(parents=True, exist_ok=True)
+    blank = {"png": ("Software",), "pdf": ("Creator", "Producer", "CreationDate")}
+    for suffix, keys in blank.items():
+        path, metadata = Path(folder) / f"{name}.{suffix}", dict.fromkeys(keys)
+        figure.savefig(path, dpi=200, bbox_inches="tight", metadata=metadata)
