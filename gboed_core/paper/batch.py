@@ -29,6 +29,10 @@ ATTEMPTS = 3
 """How often in a row the local workers may die with nothing finished."""
 
 
+class JobError(RuntimeError):
+    """Some blocks raised an error. All the others are stored."""
+
+
 def workers() -> int:
     """$GBOED_WORKERS, or the cores that this process may use."""
     return count("workers", os.environ.get("GBOED_WORKERS") or loky.cpu_count())
@@ -78,7 +82,7 @@ def compute(missing: Mapping[Block, Store]) -> None:
                     ) from error
                 bar.write("A worker died. Starting new ones for what is left.", file=sys.stderr)
     for block, cause in errors.items():
-        raise RuntimeError(
+        raise JobError(
             f"{len(errors)} of {len(missing)} blocks of runs failed, and the rest are stored. "
             f"The first was {block.name}: {cause!r}"
         ) from cause
@@ -90,7 +94,7 @@ def _executor(tasks: int) -> Iterator[Executor]:
         try:
             from distributed import Client
         except ImportError:
-            raise RuntimeError('a scheduler needs Dask: pip install "distributed"') from None
+            raise RuntimeError("a scheduler needs Dask: pip install distributed") from None
         with Client(address, set_as_default=False) as client:
             if not client.nthreads():
                 print(f"Waiting for workers to join {address}.", file=sys.stderr)

@@ -54,6 +54,8 @@ class Study:
             committed=self._committed and self._committed / "runs",
             since=float(force) if force else None,
         )
+        if plan := os.environ.get("GBOED_PLAN"):  # what a half-run notebook writes is thrown away
+            self._results = self._figures = Path(plan).parent
 
     @property
     def results_dir(self) -> Path:

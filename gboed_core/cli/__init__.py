@@ -1,0 +1,1 @@
+"""The `gboed` command. Its modules are not a supported Python interface."""

@@ -1,0 +1,141 @@
+"""Reproduce the paper, open the notebooks, or serve the sliders."""
+
+import argparse
+import os
+import shutil
+import sys
+from collections.abc import Sequence
+from importlib.metadata import version
+from pathlib import Path
+
+from gboed_core.cli import notebooks
+from gboed_core.cli.reproduce import reproduce
+from gboed_core.paper import batch, parameters, project
+from gboed_core.paper.study import SCALES
+
+PARTS = ("results", "figures", "docs", "notebooks")
+"""What is copied out. notebooks/ marks a project, so it comes last."""
+
+
+def parser() -> argparse.ArgumentParser:
+    top = argparse.ArgumentParser(prog="gboed", description=__doc__)
+    top.add_argument("--version", action="version", version=f"gboed {version('gboed')}")
+    commands = top.add_subparsers(dest="command", required=True)
+
+    def command(name: str, text: str) -> argparse.ArgumentParser:
+        new = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
+        if name != "copy":
+            new.add_argument("--project", type=Path, help="the project's folder, made if missing")
+        return new
+
+    add = command("reproduce", "recompute the paper's tables and figures").add_argument
+    add("--scale", choices=SCALES, default="quick", help="default: quick")
+    add("--only", action="append", default=[], metavar="NAMES", help="such as table_05,figure_04")
+    add("-p", "--parameter", action="append", default=[], metavar="NAME=VALUE")
+    add("--workers", help="processes, locally or on Slurm (default: one a core)")
+    add("--scheduler", help="a Dask scheduler's address, tcp://HOST:PORT, or slurm")
+    add("--force", action="store_true", help="recompute runs that are already stored")
+    add("--dry-run", action="store_true", help="print the missing runs and the time, and stop")
+    add("--cell-timeout", metavar="SECONDS", help="default: 3600, and none at scale literal")
+
+    add = command("bench", "measure the speed against plain Pyro").add_argument
+    add("--scale", choices=SCALES, default="full", help="default: full")
+
+    add = command("refresh", "execute notebooks and store their outputs in place").add_argument
+    add("paths", nargs="+", type=Path, metavar="NOTEBOOK")
+
+    add = command("copy", "copy the notebooks and their results out of the package").add_argument
+    add("folder", nargs="?", type=Path, default=Path("gboed"), help="default: ./gboed")
+
+    for name, text in (("lab", "open JupyterLab"), ("teach", "serve the sliders through Voilà")):
+        add = command(name, f"{text}; further options are passed on to it").add_argument
+        add("--ip", default="127.0.0.1", help="default: 127.0.0.1, this machine alone")
+    return top
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    top = parser()
+    options, rest = top.parse_known_args(arguments)
+    if rest and options.command not in ("lab", "teach"):
+        top.error(f"unrecognised arguments: {' '.join(rest)}")
+    sys.stdout.reconfigure(line_buffering=True, errors="replace")  # type: ignore[union-attr]
+    try:
+        return dispatch(options, rest)
+    except (ValueError, RuntimeError, OSError) as error:
+        print(f"gboed: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("\nInterrupted. Finished runs are stored: run again for the rest.", file=sys.stderr)
+        os._exit(130)  # without waiting for running notebooks; their kernels follow
+
+
+def dispatch(options: argparse.Namespace, rest: list[str]) -> int:
+    if options.command == "copy":
+        copy_out(options.folder)
+        return 0
+    if options.command == "refresh":
+        return refresh(options.paths, options.project or project.root())
+    root = open_project(options.project)
+    os.environ["GBOED_ROOT"] = str(root)
+    if options.command == "bench":
+        return reproduce(root, options.scale, only=["speed"])
+    if options.command == "reproduce":
+        if options.workers:
+            os.environ["GBOED_WORKERS"] = str(parameters.count("workers", options.workers))
+        timeout = parameters.optional(parameters.count, "cell-timeout", options.cell_timeout)
+        return reproduce(
+            root,
+            options.scale,
+            options.only,
+            options.parameter,
+            options.scheduler or os.environ.get("GBOED_SCHEDULER"),
+            options.force,
+            options.dry_run,
+            timeout,
+        )
+    if options.command == "lab":
+        start = "--LabApp.default_url=/lab/tree/notebooks/00_start_here.ipynb"
+        server = ["jupyterlab", f"--ip={options.ip}", f"--ServerApp.root_dir={root}", start]
+    else:
+        explore = str(root / "notebooks" / "explore")
+        server = ["voila", explore, f"--Voila.ip={options.ip}", "--strip_sources=True"]
+    os.environ["JUPYTER_PREFER_ENV_PATH"] = "1"  # this environment's kernel, not a stale one
+    os.execv(sys.executable, [sys.executable, "-m", *server, *rest])
+
+
+def refresh(paths: Sequence[Path], root: Path) -> int:
+    os.environ.update(batch.ONE_THREAD)
+    status = 0
+    for path in paths:
+        try:
+            notebooks.refresh(path.resolve(), 3600, failed=root / "output" / "failed" / path.name)
+            print(f"ok      {path}")
+        except notebooks.NotebookError as error:
+            print(f"FAILED  {path}: {error}")
+            status = 1
+    return status
+
+
+def open_project(folder: Path | None) -> Path:
+    """The project to work in. Installed outside a checkout, the first use makes ./gboed."""
+    if folder is None:
+        folder = project.root()
+        if not project.is_project(folder) and not os.environ.get("GBOED_ROOT"):
+            folder /= "gboed"
+    if not project.is_project(folder):
+        copy_out(folder)
+    return folder.resolve()
+
+
+def copy_out(folder: Path) -> None:
+    """Copy the notebooks, docs and results into `folder`. No file there is replaced."""
+    source = project.BUNDLE if project.BUNDLE.is_dir() else project.PACKAGE.parent
+    files = [path for part in PARTS for path in sorted((source / part).rglob("*"))]
+    copied = 0
+    for path in filter(Path.is_file, files):
+        target = folder / path.relative_to(source)
+        if not target.exists():
+            target.parent.mkdir(parents=True, exist_ok=True)
+            shutil.copyfile(path, target)
+            copied += 1
+    print(f"Copied {copied} files into {folder.resolve()}")
