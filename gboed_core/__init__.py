@@ -5,9 +5,12 @@ Inference" (arXiv:2511.07671). The names in `__all__` are the supported interfac
 """
 
 from gboed_core.beliefs import Gaussian
+from gboed_core.custom import CustomModel, PyroModel
 from gboed_core.eig import LowESSWarning, NestedMonteCarlo, bayesian_eig, gibbs_eig
+from gboed_core.experiment import DiscountWarning, Experiment
 from gboed_core.losses import Loss, NegativeLogLikelihood, ScoreMatching, WeightedScoreMatching
 from gboed_core.models import LinearRegression, LocationFinding, Pharmacokinetics
+from gboed_core.observations import read_observations
 from gboed_core.quadrature import Quadrature
 from gboed_core.robust_losses import DensityPower, OutlierMixture
 from gboed_core.schedules import ExponentialDecay, LinearDecay
@@ -16,7 +19,10 @@ from gboed_core.spaces import Box, Candidates
 __all__ = [
     "Box",
     "Candidates",
+    "CustomModel",
     "DensityPower",
+    "DiscountWarning",
+    "Experiment",
     "ExponentialDecay",
     "Gaussian",
     "LinearDecay",
@@ -28,9 +34,11 @@ __all__ = [
     "NestedMonteCarlo",
     "OutlierMixture",
     "Pharmacokinetics",
+    "PyroModel",
     "Quadrature",
     "ScoreMatching",
     "WeightedScoreMatching",
     "bayesian_eig",
     "gibbs_eig",
+    "read_observations",
 ]

@@ -1,0 +1,96 @@
+"""An experiment's tables: its predictions, posterior and history, and its look in a notebook."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from html import escape
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gboed_core.beliefs import Belief
+from gboed_core.models import Model
+from gboed_core.numerics import draw, predictive_moments
+from gboed_core.randomness import Random
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+
+@torch.no_grad()
+def predictions(model: Model, belief: Belief, designs: Tensor, level: float = 0.9) -> DataFrame:
+    """Moments are exact given the belief's points where torch knows them. The rest is by draws."""
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, not {level!r}")
+    theta, rows = belief.points(1024).repeat(8, 1), []
+    for block in designs.split(16):
+        outcome = model.outcome(theta, block)
+        draws = draw(outcome, Random("predict"), common=True).double()
+        summary = _summary(draws.movedim(1, -1).reshape(-1, len(theta)).numpy(), level)
+        with suppress(NotImplementedError):
+            mean, variance = predictive_moments(outcome)
+            exact = torch.stack([mean.flatten(), variance.flatten().sqrt()], 1).numpy()
+            summary[:, :2] = np.where(np.isnan(exact), summary[:, :2], exact)
+        rows.append(summary)
+    size = outcome.event_shape.numel()
+    index = columns("design", designs.repeat_interleave(size, dim=0))
+    if outcome.event_shape:
+        index["outcome"] = np.tile(np.arange(1, size + 1), len(designs))
+    return _indexed(index, np.concatenate(rows))
+
+
+@torch.no_grad()
+def parameters(model: Model, belief: Belief) -> dict[str, np.ndarray]:
+    """Draws of each coordinate of each parameter, by name."""
+    named = model.parameters(belief.points(4096))
+    return {k: x for name, values in named.items() for k, x in columns(name, values).items()}
+
+
+def posterior(model: Model, belief: Belief) -> DataFrame:
+    draws = parameters(model, belief)
+    return _indexed({"parameter": [*draws]}, _summary(np.stack([*draws.values()]), 0.9))
+
+
+def history(designs: Tensor, outcomes: Tensor, weights: Tensor) -> DataFrame:
+    return _frame(
+        columns("design", designs) | columns("outcome", outcomes) | columns("weight", weights)
+    )
+
+
+def html(title: str, warning: str, posterior: DataFrame, history: DataFrame) -> str:
+    """Two tables side by side. Names are escaped, and the classes keep MathJax off any $ sign."""
+    tables = {"Posterior, with 90% intervals": posterior.rename_axis(None), "History": history}
+    boxes = "".join(
+        f"<div>{name}{table.to_html(max_rows=12, border=0, float_format='{:.4g}'.format)}</div>"
+        for name, table in tables.items()
+        if len(table)
+    )
+    note = f"<p>⚠ {escape(warning)}</p>" if warning else ""
+    return (
+        f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{escape(title)}</b></p>{note}'
+        f'<div style="display: flex; flex-wrap: wrap; gap: 1em 3em">{boxes}</div></div>'
+    )
+
+
+def columns(name: str, values: Tensor) -> dict[str, np.ndarray]:
+    """(n, ...) as one column called `name`, or as several called name_1, name_2, …"""
+    flat = values.unsqueeze(-1).flatten(1).T.numpy()
+    return {name if len(flat) == 1 else f"{name}_{k + 1}": x for k, x in enumerate(flat)}
+
+
+def _summary(draws: np.ndarray, level: float) -> np.ndarray:
+    ends = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=1, method="inverted_cdf")
+    return np.stack([draws.mean(1), draws.std(1), *ends], axis=1)
+
+
+def _indexed(index: dict[str, Any], summary: np.ndarray) -> DataFrame:
+    values = dict(zip(("mean", "sd", "lower", "upper"), summary.T, strict=True))
+    return _frame(index | values).set_index([*index])
+
+
+def _frame(named: dict[str, Any]) -> DataFrame:
+    from pandas import DataFrame
+
+    return DataFrame(named, copy=True)

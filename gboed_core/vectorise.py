@@ -1,0 +1,98 @@
+"""Run a function written for one θ and one design on many of each.
+
+`torch.vmap` does the work, but it returns only tensors. A distribution is a tree of objects with
+tensors for leaves, so it is taken apart inside the map and put together again outside.
+"""
+
+import copy
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Size, Tensor
+from torch.distributions import Distribution, Independent, Transform
+from torch.overrides import TorchFunctionMode
+
+
+class Precision(TorchFunctionMode):
+    """Within this context every float tensor takes one dtype, whatever a user's constants have."""
+
+    def __init__(self, dtype: torch.dtype) -> None:
+        super().__init__()
+        self.dtype = dtype
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        return self._cast(func(*self._cast(args), **(kwargs or {})))
+
+    def _cast(self, x: Any) -> Any:
+        if type(x) in (list, tuple):
+            return type(x)(map(self._cast, x))
+        other = isinstance(x, Tensor) and x.dtype != self.dtype and x.is_floating_point()
+        return x.to(self.dtype) if other else x
+
+
+def over_rows(function: Callable[[Tensor], Any], theta: Tensor) -> Any:
+    """A function from one θ to tensors, at each θ of (..., p)."""
+    for _ in theta.shape[:-1]:
+        function = torch.vmap(function)
+    with _unvalidated():
+        return function(theta)
+
+
+def over_pairs(
+    function: Callable[[Tensor, Tensor], Distribution], theta: Tensor, designs: Tensor
+) -> Distribution:
+    """θ (..., n, p) and designs (..., m, dim) give a distribution of batch shape (..., m, n).
+
+    What the function returns is one outcome, so its own batch axes become event axes. A first axis
+    of length one is dropped.
+    """
+    lead = torch.broadcast_shapes(theta.shape[:-2], designs.shape[:-2])
+    batch = Size((*lead, designs.shape[-2], theta.shape[-2]))
+    seen: list[Distribution] = []
+
+    def leaves(theta: Tensor, design: Tensor) -> list[Tensor]:
+        seen.append(function(theta, design))
+        found: list[Tensor] = []
+        _rebuild(seen[0], found.append, lambda shape: shape)
+        single = seen[0].batch_shape[:1] == (1,)
+        return [leaf[0] if single and leaf.shape[:1] == (1,) else leaf for leaf in found]
+
+    mapped = torch.vmap(torch.vmap(leaves, (0, None)), (None, 0))
+    for _ in lead:
+        mapped = torch.vmap(mapped)
+    with _unvalidated():
+        tensors = iter(mapped(theta.expand(*lead, -1, -1), designs.expand(*lead, -1, -1)))
+    first = int(seen[0].batch_shape[:1] == (1,))
+    result = _rebuild(seen[0], lambda _: next(tensors).to(theta.dtype), lambda s: batch + s[first:])
+    extra = len(result.batch_shape) - len(batch)
+    return Independent(result, extra, validate_args=False) if extra else result
+
+
+def _rebuild(x: Any, leaf: Callable[[Tensor], Any], shape: Callable[[Size], Size]) -> Any:
+    """A copy of x with each tensor, and each distribution's batch shape, replaced."""
+    if isinstance(x, Tensor):
+        return leaf(x)
+    if type(x) in (list, tuple):
+        return type(x)(_rebuild(item, leaf, shape) for item in x)
+    if not isinstance(x, Distribution | Transform):
+        return x
+    result = copy.copy(x)
+    for name, value in vars(x).items():
+        if name != "_inv" or type(x).__name__ == "_InverseTransform":
+            vars(result)[name] = _rebuild(value, leaf, shape)
+    if isinstance(x, Distribution):
+        vars(result).update(_batch_shape=shape(x.batch_shape), _validate_args=False)
+    return result
+
+
+@contextmanager
+def _unvalidated() -> Iterator[None]:
+    """Torch's checks branch on values, which a map cannot. Bad values show up as NaN instead."""
+    before = Distribution._validate_args
+    Distribution.set_default_validate_args(False)
+    try:
+        yield
+    finally:
+        Distribution.set_default_validate_args(before)
