@@ -1,0 +1,74 @@
+# Every target first sets up .venv from the pinned requirements. See docs/running.md.
+
+# make reproduce SCALE=full ONLY=table_05 PARAMS="seed=1 omega=0.5" WORKERS=4 FORCE=1
+SCALE =
+ONLY =
+PARAMS =
+WORKERS =
+SCHEDULER =
+FORCE =
+# Further options for the command behind a target, such as ARGS=--dry-run or ARGS=--port=8000.
+ARGS =
+# The Python that makes .venv, and TORCH=cpu for PyTorch's build without CUDA.
+PYTHON = python3
+TORCH =
+
+SETTINGS = SCALE ONLY PARAMS WORKERS SCHEDULER FORCE ARGS PYTHON TORCH
+GIVEN := $(foreach name,$(.VARIABLES),$(if $(findstring command line,$(origin $(name))),$(name)))
+ifneq ($(filter-out $(SETTINGS),$(GIVEN)),)
+$(error Unknown setting $(filter-out $(SETTINGS),$(GIVEN)). Valid settings: $(SETTINGS). \
+	A notebook's parameters go in PARAMS="name=value")
+endif
+
+BIN = .venv/bin
+READY = .venv/.ready
+# $(call option,--name,value) is --name='value', or nothing for an empty value.
+option = $(if $(2),$(1)='$(subst ','\'',$(2))')
+
+.PHONY: help setup reproduce bench lab teach test lint
+
+help:
+	@echo "make reproduce   recompute the paper's tables and figures (SCALE=quick, full or literal)"
+	@echo "make lab         open JupyterLab at the first notebook"
+	@echo "make teach       serve the sliders, with the code hidden"
+	@echo "make bench       measure the speed against plain Pyro"
+	@echo "make test        run the tests, and check every notebook's stored outputs"
+	@echo "make lint        run ruff and mypy"
+
+setup: $(READY)
+
+$(BIN)/python:
+	@$(PYTHON) -c 'import sys; sys.exit(0 if sys.version_info >= (3, 11) else \
+		"gboed needs Python 3.11 or later: name one, as in make PYTHON=python3.12")'
+	$(PYTHON) -m venv .venv
+
+$(READY): requirements.txt pyproject.toml | $(BIN)/python
+ifeq ($(TORCH),cpu)
+	$(BIN)/python -m pip install --no-deps --index-url https://download.pytorch.org/whl/cpu \
+		"$$(grep '^torch==' requirements.txt)"
+endif
+	$(BIN)/python -m pip install --quiet --requirement requirements.txt
+	$(BIN)/python -m pip install --quiet --no-deps --no-build-isolation --editable .
+	@touch $@
+
+reproduce: $(READY)
+	@$(BIN)/gboed reproduce $(call option,--scale,$(SCALE)) $(call option,--only,$(ONLY)) \
+		$(call option,--parameter,$(PARAMS)) $(call option,--workers,$(WORKERS)) \
+		$(call option,--scheduler,$(SCHEDULER)) \
+		$(if $(filter-out 0 no false,$(FORCE)),--force) $(ARGS)
+
+bench: $(READY)
+	@$(BIN)/gboed bench $(call option,--scale,$(SCALE)) $(ARGS)
+
+lab teach: $(READY)
+	@$(BIN)/gboed $@ $(ARGS)
+
+test: $(READY)
+	$(BIN)/python -m pytest --numprocesses $(or $(WORKERS),2) --dist loadfile \
+		--nbval --nbval-current-env --nbval-sanitize-with tests/nbval.cfg \
+		--nbval-cell-timeout 600 $(ARGS)
+
+lint: $(READY)
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
