@@ -111,7 +111,8 @@ def load(path: str | os.PathLike[str], model: Model | None, loss: Loss | None) -
     except ValueError as error:
         raise ValueError(f"{os.fspath(path)}: {error}") from None
     except (KeyError, IndexError, TypeError, RuntimeError) as error:
-        raise ValueError(f"{os.fspath(path)}: the file is damaged: {error!r}") from error
+        problem = f"the file is damaged, or needs a newer release ({error!r})"
+        raise ValueError(f"{os.fspath(path)}: {problem}") from error
 
 
 def _read(path: Path) -> dict[str, Any]:
@@ -135,8 +136,6 @@ def _read(path: Path) -> dict[str, Any]:
 
 def _restore(record: dict[str, Any], model: Any, loss: Any) -> Saved:
     model, loss = _choose("model", model, record["model"]), _choose("loss", loss, record["loss"])
-    if not isinstance(model, Model) or not isinstance(loss, Loss | None):
-        raise ValueError(f"model= takes a model and loss= a loss, not {model!r} and {loss!r}")
     probe = {key: checks.numbers(key, values) for key, values in record["probe"].items()}
     for part, found in _fingerprint(model, loss, **probe):
         kept = record["fingerprint"][part]
@@ -172,6 +171,10 @@ def _describe(x: Any) -> Any:
     return {"name": name} if callable(x) or isinstance(x, Model) else np.asarray(x).tolist()
 
 
+def _built_in(x: Model | Loss) -> bool:
+    return "arguments" in _describe(x)
+
+
 def _build(x: Any) -> Any:
     if isinstance(x, dict):
         return _BUILT_IN[x["name"]](**{key: _build(a) for key, a in x["arguments"].items()})
@@ -181,7 +184,7 @@ def _build(x: Any) -> Any:
 def _choose(kind: str, given: Any, kept: Any) -> Any:
     """The model or loss to go on with, from the caller's and the file's."""
     if kept is not None and "arguments" not in kept:
-        if given is None:
+        if not isinstance(given, Model if kind == "model" else Loss) or _built_in(given):
             raise ValueError(f"its {kind} is your own {kept['name']}: give it again, as {kind}=")
         return given
     built = _build(kept)
@@ -195,7 +198,7 @@ def _fingerprint(
     model: Model, loss: Loss | None, theta: Tensor, designs: Tensor, y: Tensor
 ) -> Iterator[tuple[str, Any]]:
     """What a user's own model and loss do at fixed inputs. Each part relies on those before it."""
-    if "arguments" not in _describe(model):
+    if not _built_in(model):
         space, named = model.space, model.parameters(model.prior.points(2))
         yield "parameters", [f"{name} {list(x.shape[1:])}" for name, x in named.items()]
         ends = torch.stack([space.low, space.high]) if isinstance(space, Box) else space.designs
@@ -205,7 +208,7 @@ def _fingerprint(
         outcome = model.outcome(theta, designs)
         yield "outcome", list(outcome.event_shape)
         yield "likelihood", _finite(outcome.log_prob(y))
-    if loss is not None and "arguments" not in _describe(loss):
+    if loss is not None and not _built_in(loss):
         outcome = model.outcome(theta, designs)
         # Robust losses differ most at outliers, which the draws at other designs provide.
         values = [loss.tuned(outcome, 1 + k).log_gibbs(outcome, y.roll(k, 0)) for k in (0, 1, 9)]

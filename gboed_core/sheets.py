@@ -73,7 +73,7 @@ def _split(text: str, delimiter: str) -> Iterator[Row]:
     try:
         for cells in reader:
             if any(cell.strip() for cell in cells):
-                yield number, [cell.strip() for cell in cells]
+                yield number, [cell.strip(" \t\u00a0") for cell in cells]
             number = reader.line_num + 1
     except csv.Error as error:
         raise ValueError(f"row {number} cannot be read; is a quote left open? ({error})") from None
