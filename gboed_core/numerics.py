@@ -4,7 +4,7 @@ import math
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Normal
+from torch.distributions import Distribution, Independent, Normal
 
 from gboed_core.randomness import Random
 
@@ -44,6 +44,9 @@ def draw(outcome: Distribution, rng: Random, common: bool = False) -> Tensor:
     if isinstance(outcome, Normal):
         shape = outcome.batch_shape[-1:] if common else outcome.batch_shape
         return rng.normal(*shape) * noise_sd(outcome) + outcome.loc
+    if common and isinstance(outcome, Independent) and isinstance(outcome.base_dist, Normal):
+        noise = rng.normal(*outcome.batch_shape[-1:], *outcome.event_shape)
+        return noise * outcome.base_dist.scale + outcome.base_dist.loc
     with rng.seeding_torch():
         return outcome.sample()
 

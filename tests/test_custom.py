@@ -124,6 +124,11 @@ def test_the_eig_of_a_vector_outcome_has_its_closed_form():
     eig = gb.bayesian_eig(model, [1.0], n_outer=4000, n_inner=1000)
     exact = 0.5 * torch.logdet(torch.eye(2) + COVARIANCE)
     assert abs(eig.value - exact) < 3 * eig.stderr < 0.15
+    shared = gb.bayesian_eig(
+        model, [1.0, 1.0], estimator=gb.NestedMonteCarlo(4000, 500, share="all")
+    )
+    assert shared.value.tolist() == pytest.approx([float(shared.value[0])] * 2)
+    assert abs(shared.value[0] - exact) < 3 * shared.stderr[0]
 
 
 def test_the_eig_of_a_pyro_program_agrees_with_pyro():
