@@ -1,6 +1,9 @@
 """Settings for every test, the notebooks under nbval included."""
 
 import os
+from collections.abc import Iterator
+from pathlib import Path
+from unittest import mock
 
 import pytest
 
@@ -12,3 +15,15 @@ def pytest_collectstart(collector: pytest.Collector) -> None:
     """Progress bars and warnings go to stderr, which notebooks do not store."""
     if hasattr(collector, "skip_compare"):
         collector.skip_compare += ("stderr",)
+
+
+@pytest.fixture
+def project(tmp_path: Path) -> Iterator[Path]:
+    """An empty project, with a space in its path. The environment is put back afterwards."""
+    root = tmp_path / "my project"
+    (root / "notebooks" / "paper").mkdir(parents=True)
+    clean = {name: value for name, value in os.environ.items() if not name.startswith("GBOED_")}
+    tests = str(Path(__file__).parent / "tests")
+    ours = {"GBOED_ROOT": str(root), "GBOED_WORKERS": "1", "PYTHONPATH": tests}
+    with mock.patch.dict(os.environ, clean | ours, clear=True):
+        yield root

@@ -118,18 +118,15 @@ class Particles(Belief):
 class Widened(Belief):
     """A prior that may be wrong: with probability `doubt`, it is stretched about its mean.
 
-    The `STRETCHES` are equally likely. Data that agree with the prior leave it nearly as stated.
-    Data that agree with each other, far from the prior, move the weight to a stretched copy.
+    It is then twice as wide, or one time in five, ten times as wide. Data that agree with each
+    other, far from the prior, move the weight to a stretched copy.
     """
-
-    STRETCHES = (3.0, 10.0)
 
     def __init__(self, prior: Belief, doubt: float) -> None:
         self.prior = prior
         self.centre = prior.points(1024).mean(-2, keepdim=True)
-        others = [doubt / len(self.STRETCHES)] * len(self.STRETCHES)
-        self.shares = torch.tensor([1 - doubt, *others], dtype=torch.float64)
-        self.stretches = torch.tensor([1.0, *self.STRETCHES], dtype=torch.float64)
+        self.shares = torch.tensor([1 - doubt, 0.8 * doubt, 0.2 * doubt], dtype=torch.float64)
+        self.stretches = torch.tensor([1.0, 2.0, 10.0], dtype=torch.float64)
 
     def sample(self, n: int, rng: Random) -> Tensor:
         copy = torch.bucketize(rng.uniform(n).double(), self.shares.cumsum(0))

@@ -11,6 +11,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
 import torch
 from torch import Tensor
@@ -24,6 +25,8 @@ from gboed_core.numerics import exp
 from gboed_core.randomness import Random
 
 MAX_STAGES = 500
+NEVER = -1e30
+"""The log of zero density, kept finite so that arithmetic on it gives no NaN."""
 
 
 @dataclass(frozen=True)
@@ -65,12 +68,12 @@ class SMC:
         def evaluate(theta: Tensor) -> Tensor:
             """θ (R, p, n), with two more rows: its log prior, and −ω Σ ℓ."""
             logs = torch.stack([prior.log_prob(theta.mT), log_gibbs(theta.mT)], dim=1)
-            return torch.cat([theta, logs.nan_to_num(-math.inf, -math.inf, -math.inf)], dim=1)
+            return torch.cat([theta, logs.nan_to_num(NEVER, NEVER, NEVER)], dim=1)
 
         if not (log_gibbs(model.prior.sample(64, rng)) < math.inf).all():
             raise checks.NotFiniteError("the loss gave NaN or −infinity at a draw from the prior")
         cloud = evaluate(prior.sample(self.particles, rng).mT)
-        if not cloud[:, -1].isfinite().any(-1).all():
+        if not (cloud[:, -1] > NEVER).any(-1).all():
             raise checks.NotFiniteError("the loss is infinite at every draw from the prior")
 
         remaining = cloud.new_ones(len(cloud), 1)  # 1 − λ
@@ -78,7 +81,7 @@ class SMC:
             rise, weights = _temper(cloud[:, -1], remaining)
             moved = self._move(_resample(cloud, weights, rng), 1 - remaining + rise, evaluate, rng)
             # A replication that has arrived waits, so that it does not depend on its batch.
-            cloud = torch.where(remaining[..., None] > 0, moved, cloud)
+            cloud = cloud.lerp(moved, remaining.sign()[..., None])
             remaining = remaining - rise
             if not remaining.any():
                 return Particles(cloud[:, :-2].mT)
@@ -98,26 +101,24 @@ class SMC:
         """
         theta = cloud[:, :-2]
         p, n = theta.shape[1:]
-        gaps = theta - theta.roll(1, -1)
-        gaps = gaps + 0.01 * gaps.abs().mean(-1, keepdim=True) * rng.normal(p, n)
-        moves = self.moves or 4 + p
-        for k in range(moves):
-            u = rng.uniform(3 + p * (k % 2), n)
-            length = exp((3 + math.log(p) / 2) * (0.15 - u[:, :1]).clamp_max(0))
-            step = gaps.roll(2 + k * (n // (moves + 1)), -1) * length.copysign(u[:, 1:2] - 0.5)
-            if k % 2:
-                step = step * (u[:, 3:] + 0.6).floor()
-            proposal = evaluate(cloud[:, :-2] + step)
+        gaps, u = theta - theta.roll(1, -1), rng.uniform(2 * p + 2, n)
+        gaps = gaps + 0.02 * gaps.abs().mean(-1, keepdim=True) * (u[:, :p] - 0.5)
+        length = exp((3 + math.log(p) / 2) * (0.15 - u[:, -1:]).clamp_max(0))
+        changed = (u[:, p:-2] + 0.6).floor().maximum(u[:, -2:-1].round())
+        steps, moves = gaps * length * changed, self.moves or 4 + p
+        for k, threshold in enumerate(rng.uniform(moves, n).log().unbind(1)):
+            step = steps.roll(2 + k * (n - 3) // moves, -1)  # Never a particle's own gap.
+            proposal = evaluate(cloud[:, :-2].add(step, alpha=(-1) ** k))
             change = proposal[:, -2:] - cloud[:, -2:]
-            accept = u[:, 2].log() < change[:, 0] + power * change[:, 1]
-            cloud = torch.where(accept[:, None], proposal, cloud)
+            accept = threshold < change[:, 0] + power * change[:, 1]
+            cloud = cloud.lerp(proposal, accept[:, None].to(cloud.dtype))
         return cloud
 
 
 def _temper(log_gibbs: Tensor, remaining: Tensor) -> tuple[Tensor, Tensor]:
     """The rise in λ (R, 1) that halves the effective sample size, and its weights (R, n)."""
-    target = log_gibbs.isfinite().sum(-1, keepdim=True) / 2
-    centred = (log_gibbs - log_gibbs.amax(-1, keepdim=True)).clamp_min(-1e30)
+    target = (log_gibbs > NEVER).sum(-1, keepdim=True) / 2
+    centred = log_gibbs - log_gibbs.amax(-1, keepdim=True)
 
     def enough(rise: Tensor) -> Tensor:
         weights = exp(rise * centred)
@@ -133,6 +134,11 @@ def _temper(log_gibbs: Tensor, remaining: Tensor) -> tuple[Tensor, Tensor]:
 def _resample(cloud: Tensor, weights: Tensor, rng: Random) -> Tensor:
     """Systematic resampling, then a shuffle, so that neighbours are not copies of each other."""
     n, running = weights.shape[-1], weights.double().cumsum(-1)
-    positions = (rng.uniform(n).argsort(-1) + rng.uniform(1).double()) / n
-    chosen = torch.searchsorted(running, positions * running[:, -1:])
+    positions = (torch.arange(n) + rng.uniform(1).double()) / n
+    chosen = torch.searchsorted(running, positions * running[:, -1:])[:, _shuffle(n)]
     return cloud.gather(-1, chosen[:, None].expand_as(cloud))
+
+
+@cache
+def _shuffle(n: int) -> Tensor:
+    return Random("shuffle").uniform(n).argsort(stable=True)

@@ -119,7 +119,7 @@ def reproduce(
             said = _text(notebook, everything=path.stem == "speed")
             print(f"ok      {path.stem} ({time.time() - began:.0f} s)\n{said}", end="")
 
-    with _cluster(scheduler):
+    with cluster(scheduler):
         try:
             batch.compute(missing)
         except batch.JobError as error:  # notebooks that need other runs can still finish
@@ -150,7 +150,7 @@ def _text(notebook: NotebookNode, everything: bool) -> str:
 
 
 @contextmanager
-def _cluster(scheduler: str | None) -> Iterator[None]:
+def cluster(scheduler: str | None) -> Iterator[None]:
     """For "slurm", hold a dask-jobqueue cluster, set up by Dask's own configuration."""
     if scheduler != "slurm":
         yield

@@ -90,29 +90,35 @@ class Config:
     def _inference(self) -> Inference:
         if self.problem == "regression":
             rule = UpdateRule("original", "history")
-        elif self.problem == "location" and self.loss != "nll":
-            rule = UpdateRule("previous", "mean")
-        else:
+        elif self.problem == "pharmacokinetics":
             rule = UpdateRule("previous", "history")
+        elif self.loss == "nll":
+            rule = UpdateRule("previous", "history", paired=False)
+        else:
+            rule = UpdateRule("previous_mean", "mean", paired=False)
         if self.numerics == "literal":
             return replace(PAPER_FIT, rule=rule)
         if self.problem == "regression":
             return Conjugate(diagonal=True)
         if self.problem == "pharmacokinetics":
-            return Variational(steps=400, drift=PAPER_FIT.rate, rule=rule)
-        return Variational(steps=100, drift=PAPER_FIT.rate, rule=rule)
+            return Variational(steps=300, drift=PAPER_FIT.rate, rule=rule)
+        # The weighted loss moves the belief very little, so its fit is soon done.
+        steps, rate = (30, 0.04) if self.loss == "imq" else (100, 0.1)
+        return Variational(steps, rate=rate, drift=PAPER_FIT.rate, rule=rule)
 
     def _search(self) -> tuple[NestedMonteCarlo, Search]:
         literal = self.numerics == "literal"
         if self.problem == "regression":
-            return NestedMonteCarlo(), GridSearch(100)
+            return NestedMonteCarlo() if literal else NestedMonteCarlo(
+                2000, share="outer"
+            ), GridSearch(100)
         if self.problem == "pharmacokinetics":
             if literal:
                 return NestedMonteCarlo(), GPUCB(20.0, 10.0, 6.0, rounds=5)
             return NestedMonteCarlo(share="outer"), RandomSearch(50)
         if literal:
             return NestedMonteCarlo(), GPUCB(15.0, 4.0, 12.0, rounds=9, coordinates=1)
-        return NestedMonteCarlo(1000, share="outer"), RandomSearch(5000, ((16, 400), (128, 32)))
+        return NestedMonteCarlo(500, share="outer"), RandomSearch(1500, ((32, 200), (128, 16)))
 
     # What the store and the batch need to know.
 

@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import torch
@@ -12,9 +13,10 @@ from matplotlib.collections import PathCollection
 from matplotlib.figure import Figure
 
 from gboed_core.paper import style
+from gboed_core.paper.published import Row
 from gboed_core.paper.scenarios import World
-from gboed_core.paper.simulate import Runs
-from gboed_core.paper.tables import mean_and_se
+from gboed_core.paper.simulate import METRICS, Runs
+from gboed_core.paper.tables import METRIC_NAMES, SCENARIO_NAMES, mean_and_se
 
 
 def curves(ax: Axes, values: Mapping[str, np.ndarray], log: bool = False) -> None:
@@ -40,6 +42,24 @@ def curves(ax: Axes, values: Mapping[str, np.ndarray], log: bool = False) -> Non
         ax.yaxis.set_major_locator(ticker.LogLocator(subs=subs))
         ax.yaxis.set_major_formatter("{x:g}")
         ax.yaxis.set_minor_locator(ticker.NullLocator())
+
+
+def scenario_grid(runs: Mapping[Row, Runs], log: bool = False) -> Figure:
+    """Curves of every method, with a row of panels for each scenario and a column each metric."""
+    figure, axes = plt.subplots(3, 3, figsize=(9, 7.6), sharex=True)
+    for panels, (scenario, name) in zip(axes, SCENARIO_NAMES.items(), strict=True):
+        for ax, metric in zip(panels, METRICS, strict=True):
+            curves(ax, select(runs, scenario, f"{metric}_curve"), log)
+            ax.set(title=name.capitalize(), ylabel=METRIC_NAMES[metric])
+    for ax in axes[-1]:
+        ax.set_xlabel("experiment")
+    legend(figure)
+    return figure
+
+
+def select(runs: Mapping[Row, Runs], scenario: str, array: str) -> dict[str, np.ndarray]:
+    """One array of each method in a scenario."""
+    return {row.method: each[array] for row, each in runs.items() if row.scenario == scenario}
 
 
 def inset(ax: Axes, values: Mapping[str, np.ndarray], last: int, headroom: float = 0.8) -> None:

@@ -67,6 +67,11 @@ def colour(method: str) -> str:
     raise ValueError(f"method must be one of {', '.join([*COLOURS, *_SAME])}, not {method!r}")
 
 
+def ramp(n: int) -> list[Any]:
+    """n blues from light to dark, for the values of one setting in order."""
+    return [mpl.colormaps["Blues"](0.45 + 0.55 * i / max(n - 1, 1)) for i in range(n)]
+
+
 def label(method: str) -> str:
     """A method's name for a legend: "Power-Like omega=0.8" becomes "Power-Like ω = 0.8"."""
     return re.sub(r" (ω|b|c)=", r" \1 = ", method.replace(" omega=", " ω="))

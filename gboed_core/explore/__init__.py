@@ -1,0 +1,7 @@
+"""The sliders of notebooks/explore. Make one, and let a cell display it."""
+
+from gboed_core.explore.eig_curves import EIGCurves
+from gboed_core.explore.one_outlier import OneOutlier
+from gboed_core.explore.step_through import StepThrough
+
+__all__ = ["EIGCurves", "OneOutlier", "StepThrough"]

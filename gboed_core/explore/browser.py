@@ -1,0 +1,150 @@
+"""Serve the explorers on loopback and work them in Chromium, for the benchmark and the tests.
+
+This needs Playwright, which the `test` extra installs, and a Chromium or Chrome on PATH.
+"""
+
+from __future__ import annotations
+
+import os
+import secrets
+import shutil
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import psutil
+
+if TYPE_CHECKING:
+    from playwright.sync_api import Browser, Locator, Page
+
+PATIENCE = 180
+"""Seconds to wait for a server or a page, on a machine that may be busy."""
+OFFLINE = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
+
+# Resolves to the milliseconds from the last release or choice until the next picture is painted.
+WATCH = """image => {
+    let start;
+    for (const type of ["mouseup", "keydown", "input"])
+        addEventListener(type, event => { start = event.timeStamp; }, {capture: true, once: true});
+    window.painted = null;
+    const done = () => setTimeout(() => { window.painted = performance.now() - start; });
+    image.addEventListener("load", () => requestAnimationFrame(done), {once: true});
+}"""
+
+
+def find_chromium() -> str | None:
+    names = ("chromium", "chromium-browser", "google-chrome", "chrome")
+    return next(filter(None, map(shutil.which, names)), None)
+
+
+@contextmanager
+def chromium() -> Iterator[Browser]:
+    from playwright.sync_api import sync_playwright
+
+    if (path := find_chromium()) is None:
+        raise RuntimeError("there is no Chromium on PATH: install it, as by apt install chromium")
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=path, args=OFFLINE)
+        try:
+            yield browser
+        finally:
+            browser.close()
+
+
+@contextmanager
+def serve(command: str, project: Path) -> Iterator[str]:
+    """Run `gboed teach` or `gboed lab` on a free port. Yields an address with {} for the path."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    token, options = secrets.token_hex(), [f"--project={project}", f"--port={port}", "--no-browser"]
+    if command == "lab":
+        options += ["--allow-root", "--LabApp.news_url=None", "--LabApp.expose_app_in_browser=True"]
+        options += ["--LabApp.check_for_updates_class=jupyterlab.NeverCheckForUpdate"]
+    with tempfile.TemporaryDirectory() as home, open(Path(home) / "log", "w") as log:
+        # Leave the user's own Jupyter settings and open tabs out of it.
+        private = ("JUPYTER_CONFIG_DIR", "JUPYTER_DATA_DIR", "JUPYTERLAB_WORKSPACES_DIR")
+        env = os.environ | dict.fromkeys(private, home) | {"JUPYTER_TOKEN": token}
+        start = "import sys; from gboed_core.cli.main import main; sys.exit(main())"
+        arguments = [sys.executable, "-c", start, command, *options]
+        server = subprocess.Popen(arguments, stdout=log, stderr=log, env=env)
+        try:
+            deadline = time.monotonic() + PATIENCE
+            while not _listening(port):
+                if server.poll() is not None or time.monotonic() > deadline:
+                    raise RuntimeError(f"the server did not start:\n{Path(log.name).read_text()}")
+                time.sleep(0.1)
+            yield f"http://127.0.0.1:{port}/{{}}?token={token}"
+        finally:
+            _stop(server)
+
+
+def _listening(port: int) -> bool:
+    with socket.socket() as client:
+        return client.connect_ex(("127.0.0.1", port)) == 0
+
+
+def _stop(server: subprocess.Popen[bytes]) -> None:
+    """End the server, and any of its kernels that outlive it."""
+    kernels = psutil.Process(server.pid).children(recursive=True) if server.poll() is None else []
+    server.terminate()
+    with suppress(subprocess.TimeoutExpired):
+        server.wait(10)
+    for process in (server, *kernels):
+        with suppress(psutil.NoSuchProcess):
+            process.kill()
+    server.wait()
+
+
+class Screen:
+    """An explorer on a page. Each action waits for its picture, and returns the time in ms."""
+
+    def __init__(self, page: Page) -> None:
+        self.page, self.image = page, page.locator(".explorer img")
+        page.wait_for_function("document.querySelector('.explorer img')?.naturalWidth > 0")
+
+    @classmethod
+    def open(cls, browser: Browser, address: str, name: str) -> Screen:
+        """Open a notebook under Voilà, on a projector's 1280 × 720."""
+        page = browser.new_page(viewport={"width": 1280, "height": 720})
+        page.set_default_timeout(1000 * PATIENCE)
+        page.goto(address.format(f"voila/render/{name}.ipynb"))
+        return cls(page)
+
+    def control(self, name: str) -> Locator:
+        return self.page.locator(f".control-{name}")
+
+    def drag(self, name: str, *fractions: float) -> float:
+        """Pull a slider's handle through these fractions of its track, and let go."""
+        handle, mouse = self.control(name).locator(".noUi-handle"), self.page.mouse
+        handle.hover()
+        track = self.control(name).locator(".noUi-base").bounding_box()
+        assert track is not None
+        mouse.down()
+        for fraction in fractions:
+            mouse.move(track["x"] + fraction * track["width"], track["y"], steps=2)
+        self.image.evaluate(WATCH)
+        mouse.up()
+        return self._painted()
+
+    def choose(self, name: str, option: str) -> float:
+        self.image.evaluate(WATCH)
+        self.control(name).locator("select").select_option(label=option)
+        return self._painted()
+
+    def click(self, name: str) -> float:
+        """Press a button, or tick a box."""
+        control = self.control(name)
+        box = control.locator("input")
+        self.image.evaluate(WATCH)
+        (box if box.count() else control).click()
+        return self._painted()
+
+    def _painted(self) -> float:
+        return float(self.page.wait_for_function("window.painted", polling=50).json_value())

@@ -1,0 +1,93 @@
+"""The stored notebooks are clean, and nbval as we set it up tells wrong from merely different."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+
+import nbformat
+import pytest
+from nbval.plugin import get_sanitize_patterns
+from toys import ROOT, write_notebook
+
+from gboed_core.cli.main import main
+
+NOTEBOOKS = sorted(p for p in ROOT.glob("notebooks/**/*.ipynb") if "checkpoint" not in p.name)
+MACHINE_PATH = (
+    r"(?<![\w.:/])/(home|Users|root|work|tmp|opt|usr|var|mnt)/|\b[A-Z]:\\\\|site-packages"
+)
+
+
+def blemishes(path):
+    notebook = nbformat.read(path, as_version=4)
+    found = {"papermill", "widgets"} & notebook.metadata.keys()
+    if notebook.metadata.get("kernelspec", {}).get("name") != "python3":
+        found.add("kernel")
+    for cell in notebook.cells:
+        found |= {"papermill", "execution"} & cell.metadata.keys()
+        found |= {"injected-parameters"} & set(cell.metadata.get("tags", []))
+        if cell.cell_type == "code" and cell.source.strip() and cell.execution_count is None:
+            found.add("unexecuted cell")  # nbval would not compare it
+        texts = [cell.source]
+        for out in cell.get("outputs", []):
+            data = out.get("data", {})
+            found |= {"stderr", "error"} & {out.get("name"), out.output_type}
+            found |= {"widget view" for kind in data if "widget" in kind}
+            texts += [out.get("text", ""), *(data[kind] for kind in data if "text/" in kind)]
+        if re.search(MACHINE_PATH, re.sub(r"base64,[\w+/=]+", "", "\n".join(texts))):
+            found.add("machine path")
+    return found
+
+
+@pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_stored_notebook_is_clean(path):
+    assert not blemishes(path), f"run: gboed refresh {path.relative_to(ROOT)}"
+
+
+def test_blemishes_are_seen(tmp_path):
+    path = write_notebook(tmp_path / "a.ipynb", "open('/home/someone/data.csv')")
+    assert blemishes(path) == {"kernel", "unexecuted cell", "machine path"}
+
+
+def test_nbval_passes_noise_and_fails_a_curve_that_changes_sign(project):
+    path = write_notebook(
+        project / "curve.ipynb",
+        "import os, time, ipywidgets, matplotlib.pyplot as plt\nfrom tqdm import tqdm\n"
+        "sign = int(os.environ['SIGN'])",
+        "for _ in tqdm(range(3)): pass\ndisplay(ipywidgets.IntSlider(), object())",
+        "print(0.123456 + (2 + sign) * 1e-11, sign * 1e-17, f'{sign * 1e-9:.3f}')",
+        "# NBVAL_IGNORE_OUTPUT\ntime.time()",
+        "curve = [sign * x for x in (0.25, 0.5)]\nplt.plot(curve)\nprint(curve)",
+    )
+    os.environ["SIGN"] = "1"
+    assert main(["refresh", str(path)]) == 0
+    assert not blemishes(path)
+    os.environ["SIGN"] = "-1"
+    shutil.copy(ROOT / "conftest.py", project)
+    options = ["--nbval", "--nbval-current-env", f"--nbval-sanitize-with={ROOT}/tests/nbval.cfg"]
+    command = [sys.executable, "-m", "pytest", "-rf", *options, path.name]
+    report = subprocess.run(command, cwd=project, capture_output=True, text=True).stdout
+    assert "1 failed, 4 passed" in report
+    assert "FAILED curve.ipynb::Cell 4" in report
+
+
+@pytest.mark.parametrize(
+    ("right", "wrong"),
+    [
+        ("1.146", "1.147"),
+        ("0.250", "-0.250"),
+        ("0.0001", "-0.0001"),
+        ("0.000000123", "0.000000124"),
+        ("3.1e-09", "3.2e-09"),
+        ("1.0e-12", "0.0e+00"),
+        ("2.1234567e-03", "2.1234567e-04"),
+        ("12345678", "12345679"),
+        ("0.52 s", "0.53 s"),
+        ("0.500", "nan"),
+    ],
+)
+def test_the_sanitiser_lets_no_wrong_number_pass(right, wrong):
+    for pattern, replacement in get_sanitize_patterns((ROOT / "tests/nbval.cfg").read_text()):
+        right, wrong = re.sub(pattern, replacement, right), re.sub(pattern, replacement, wrong)
+    assert right != wrong
