@@ -44,7 +44,9 @@ def recommended(model: Model, loss: Loss | None = None) -> Method:
         base = outcome.base_dist if isinstance(outcome, dist.Independent) else outcome
         gaussian = isinstance(base, dist.Normal | dist.MultivariateNormal)
         loss = OutlierMixture() if gaussian else calibrated(model, DensityPower())
-    elif loss.quadratic and isinstance(model, LinearRegression):
+    elif (
+        loss.quadratic and isinstance(model, LinearRegression) and isinstance(outcome, dist.Normal)
+    ):
         inference = Conjugate() if isinstance(model.prior, Gaussian) else inference
     if isinstance(outcome, dist.Normal):
         estimator = Quadrature(256, max_nodes=40)

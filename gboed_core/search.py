@@ -12,6 +12,7 @@ from gboed_core.eig import Estimator
 from gboed_core.losses import Loss
 from gboed_core.models import Model
 from gboed_core.randomness import Random
+from gboed_core.spaces import Box
 
 
 @dataclass(frozen=True)
@@ -64,18 +65,26 @@ class GridSearch:
 
 @dataclass(frozen=True)
 class RandomSearch:
-    """The best of n uniform candidates.
+    """The best of n random candidates.
 
     Each (draws, keep) of `screens` first thins the candidates: it keeps those where the model's
     mean varies most over a few draws of θ. With fixed noise the EIG rises with that variance, which
     costs a small part of an estimate, so thousands of candidates can be considered.
+
+    With `ends`, the candidates in a box are densest near its ends, where GP-UCB puts most of its
+    own. A few dozen then find a narrow peak there, such as the one just after a drug's dose.
     """
 
     n: int = 500
     screens: tuple[tuple[int, int], ...] = ()
+    ends: bool = False
 
     def __call__(self, utility: Utility, rng: Random) -> tuple[Tensor, float]:
-        designs = utility.model.space.sample(self.n, rng)
+        space = utility.model.space
+        designs = space.sample(self.n, rng)
+        if self.ends and isinstance(space, Box):
+            angle = math.pi / 2 * (designs - space.low) / (space.high - space.low)
+            designs = space.low + (space.high - space.low) * angle.sin().square()
         for draws, keep in self.screens:
             means = utility.model.outcome(utility.belief.sample(draws, rng), designs).mean
             spread = (means - means.mean(1, keepdim=True)).square().flatten(1).sum(1)

@@ -17,7 +17,7 @@ from gboed_core.randomness import Random
 
 @dataclass(frozen=True)
 class PyroSVI:
-    """One-draw Adam on `Trace_ELBO`, with −ω ℓ as a factor. Pyro's parameter store is kept as is."""
+    """One-draw Adam on `Trace_ELBO`, with −ω ℓ as a factor. Pyro's parameter store is kept."""
 
     steps: int = 10_000
     rate: float = 0.005

@@ -29,6 +29,10 @@ class Toy:
     def label(self):
         return self.name
 
+    @property
+    def block_size(self):
+        return 10 if self.numerics == "literal" else 50
+
     def key(self):
         return {"name": self.name, "seed": self.seed, "numerics": self.numerics}
 

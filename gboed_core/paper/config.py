@@ -109,13 +109,12 @@ class Config:
     def _search(self) -> tuple[NestedMonteCarlo, Search]:
         literal = self.numerics == "literal"
         if self.problem == "regression":
-            return NestedMonteCarlo() if literal else NestedMonteCarlo(
-                2000, share="outer"
-            ), GridSearch(100)
+            fast = NestedMonteCarlo(2000, share="outer")
+            return NestedMonteCarlo() if literal else fast, GridSearch(100)
         if self.problem == "pharmacokinetics":
             if literal:
                 return NestedMonteCarlo(), GPUCB(20.0, 10.0, 6.0, rounds=5)
-            return NestedMonteCarlo(share="outer"), RandomSearch(50)
+            return NestedMonteCarlo(share="outer"), RandomSearch(80, ends=True)
         if literal:
             return NestedMonteCarlo(), GPUCB(15.0, 4.0, 12.0, rounds=9, coordinates=1)
         return NestedMonteCarlo(500, share="outer"), RandomSearch(1500, ((32, 200), (128, 16)))
@@ -136,20 +135,25 @@ class Config:
         return REPLICATIONS[self.problem]
 
     @property
+    def block_size(self) -> int:
+        """A literal fit costs a batch little more than it costs one; a literal search does not."""
+        literal = {"regression": 90, "pharmacokinetics": 20, "location": 10}
+        return literal[self.problem] if self.numerics == "literal" else 50
+
+    @property
     def cost(self) -> float:
         """Rough CPU seconds a replication."""
         if self.loss == "prior":
             return 0.03
         fast, literal = {
-            "regression": (0.4, 0.7),
-            "pharmacokinetics": (0.2, 10.0),
-            "location": (0.2, 100.0),
+            "regression": (0.1, 1.0),
+            "pharmacokinetics": (0.17, 9.0),
+            "location": (0.13, 100.0),
         }[self.problem]
         return literal if self.numerics == "literal" else fast
 
     def simulate(self, replications: Sequence[int]) -> Runs:
         """The arrays of `simulate.simulate`, with curves in up to two dimensions."""
-
         return counting_divergence(self._batch, replications, self._blank)
 
     def _batch(self, replications: Sequence[int]) -> Runs:
@@ -159,9 +163,8 @@ class Config:
         return simulate(worlds, self.method(), STEPS[self.problem], rng, curves)[0]
 
     def _blank(self) -> Runs:
-        return Config(self.problem, "well_specified", acquisition="random", dim=self.dim)._batch(
-            [0]
-        )
+        cheap = Config(self.problem, "well_specified", acquisition="random", dim=self.dim)
+        return cheap._batch([0])
 
 
 def default_omega(problem: str, scenario: str) -> float:

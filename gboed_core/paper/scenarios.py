@@ -116,7 +116,7 @@ class _Regressions(LinearRegression):
 def batched_model(worlds: Sequence[World]) -> Model:
     """One model for a batch of replications. Only regression's σ may differ among them."""
     first, members = worlds[0].model, tuple(each.model for each in worlds)
-    if not isinstance(first, LinearRegression):
+    if not isinstance(first, LinearRegression) or len(set(members)) == 1:
         return first
     sigmas = tuple(member.sigma for member in members if isinstance(member, LinearRegression))
     return _Regressions(1.0, first.prior_mean, first.prior_sd, first.bounds, members, sigmas)

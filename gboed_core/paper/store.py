@@ -24,9 +24,6 @@ import numpy as np
 FORMAT = 1
 HEADER = "__header__"
 
-BLOCK_SIZE = {"fast": 50, "literal": 10}
-"""Rounding can depend on the batch, so batches are fixed here, whatever the number of workers."""
-
 Runs = dict[str, np.ndarray]
 """Arrays with one row a replication."""
 
@@ -48,6 +45,10 @@ class Job(Protocol):
     @property
     def replications(self) -> int:
         """How many the paper ran."""
+
+    @property
+    def block_size(self) -> int:
+        """Replications a batch. Rounding can depend on it, so it never follows the workers."""
 
     @property
     def cost(self) -> float:
@@ -96,7 +97,7 @@ class Block:
 
 def blocks(job: Job, replications: int) -> list[Block]:
     """Split the first `replications` of a job into its fixed blocks."""
-    size = BLOCK_SIZE[job.numerics]
+    size = job.block_size
     return [Block(job, range(replications)[i : i + size]) for i in range(0, replications, size)]
 
 

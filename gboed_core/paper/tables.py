@@ -49,9 +49,9 @@ def mean_and_se(values: np.ndarray) -> tuple[Any, Any]:
     """Over the first axis. One NaN makes both NaN, and one replication has no standard error."""
     values = np.asarray(values, dtype=np.float64)
     mean = values.mean(0)
-    return mean, values.std(0, ddof=1) / math.sqrt(len(values)) if len(
-        values
-    ) > 1 else mean * np.nan
+    if len(values) == 1:
+        return mean, mean * np.nan
+    return mean, values.std(0, ddof=1) / math.sqrt(len(values))
 
 
 def build(
