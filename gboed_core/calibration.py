@@ -32,12 +32,16 @@ def calibrated(model: Model, loss: Loss) -> Loss:
     if isinstance(unit, WeightedScoreMatching):
         unit = replace(unit, amplitude=1.0)
     rng, totals = Random("calibration"), torch.zeros(2, dtype=torch.float64)
+    size = 0.02  # Cut until log p changes little, so that the differences are derivatives.
     for _ in range(16):
         theta, designs = model.prior.sample(256, rng), model.space.sample(32, rng)
         outcome = model.outcome(theta, designs)
         y, tuned = draw(outcome, rng), unit.tuned(outcome, 1)
-        pull, bayes = _pulls(model, tuned, theta, designs, y, 0.02, rng)
-        totals += torch.stack([(bayes * bayes).sum(), (pull * bayes).sum()])
+        pull, bayes = _pulls(model, tuned, theta, designs, y, size, rng)
+        while bayes.square().mean() > 0.1**2 and size > 1e-9:
+            size /= 2
+            pull, bayes = _pulls(model, tuned, theta, designs, y, size, rng)
+        totals += torch.stack([(bayes * bayes).sum(), (pull * bayes).sum()]) / size**2
     omega = float(totals[0] / totals[1])
     if not 0 < omega < torch.inf:
         raise ValueError(f"{loss} does not pull θ the way the likelihood does, so no omega fits")

@@ -4,6 +4,10 @@ A surprising observation has two explanations: it is bad, or the prior is. A rob
 only the first, and discards good data whenever the truth lies far from the prior. The recommended
 method allows both, with an `OutlierMixture` loss and a `Widened` prior. Bad observations disagree
 with each other and a wrong prior's do not, so the evidence decides.
+
+With few observations the evidence can be wrong, since a few outliers may happen to lie on one curve
+of the model. So the belief is hedged: after t observations, one part in t + 3 of it is the Gibbs
+posterior at a small ω. That costs at most −log(1 − 1 / (t + 3)) in expected log loss.
 """
 
 import torch
@@ -26,6 +30,8 @@ from gboed_core.spaces import Box
 
 DOUBT = 0.1
 """The probability that the recommended method gives to the prior's being too narrow."""
+HEDGE = 15.0
+"""After t observations, the cautious part of its belief has ω = t / (t + HEDGE)."""
 
 
 def recommended(model: Model, loss: Loss | None = None) -> Method:
@@ -38,7 +44,7 @@ def recommended(model: Model, loss: Loss | None = None) -> Method:
         raise TypeError(f"loss must be a Loss, such as NegativeLogLikelihood(), not {loss!r}")
     rng = Random("probe")
     outcome = model.outcome(model.prior.sample(2, rng), model.space.sample(2, rng))
-    inference: Inference = SMC(doubt=DOUBT if loss is None else 0.0)
+    inference: Inference = SMC(doubt=DOUBT, hedge=HEDGE) if loss is None else SMC()
     estimator: Estimator = NestedMonteCarlo(1024, 128, weighted=loss is not None, share="all")
     if loss is None:
         base = outcome.base_dist if isinstance(outcome, dist.Independent) else outcome

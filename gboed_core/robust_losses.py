@@ -7,7 +7,7 @@ outlier. These losses judge an observation by its density under each θ, and giv
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
@@ -49,16 +49,10 @@ class OutlierMixture(Loss):
     the mean ℓ is almost the log loss. Far from it ℓ grows as log |y|, so an outlier's pull fades,
     yet data that the whole belief misses still say which way to move. At ω = 1, exp(−ℓ) is a
     density: the mass is one, and the Gibbs EIG is the information in an outcome that may be bad.
-
-    A few outliers can happen to lie on one curve of the model, and pass for good data. `caution`
-    guards against that: with t observations, ω is multiplied by max(½, t / (t + caution)).
     """
 
-    rate: float = 0.1
-    spread: float = 3.0
-    caution: float = 0.0
-
-    adaptive = True
+    rate: float = 0.25
+    spread: float = 4.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -66,11 +60,6 @@ class OutlierMixture(Loss):
             checks.positive(name, getattr(self, name))
         if self.rate >= 1:
             raise ValueError(f"rate is the share of outliers, so below 1, not {self.rate!r}")
-        if self.caution != 0:
-            checks.positive("caution", self.caution)
-
-    def tuned(self, predictive: Distribution, step: int) -> Loss:
-        return replace(self, omega=self.omega * max(0.5, step / (step + self.caution)), caution=0.0)
 
     def __call__(self, outcome: Distribution, y: Tensor) -> Tensor:
         return self.log_gibbs(outcome, y) / -self.omega

@@ -34,7 +34,8 @@ class SMC:
     """Each stage raises λ as far as keeps an effective half of the `particles`.
 
     It then makes `moves` Metropolis steps: by default 4 more than there are parameters. With
-    `doubt` above zero, the prior is the model's `Widened` by that much.
+    `doubt` above zero, the prior is the model's `Widened` by that much. With `hedge`, and t
+    observations, one particle in t + 3 stops at λ = t / (t + hedge): see `gboed_core.recommended`.
 
     The previous belief serves only to tune an adaptive loss. A loss that is NaN at a draw from the
     model's prior is an error. Further out, where a model may overflow, NaN counts as zero density.
@@ -43,6 +44,7 @@ class SMC:
     particles: int = 1024
     moves: int | None = None
     doubt: float = 0.0
+    hedge: float | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "particles", checks.count("particles", self.particles, least=16))
@@ -50,6 +52,8 @@ class SMC:
             object.__setattr__(self, "moves", checks.count("moves", self.moves))
         if not 0 <= self.doubt < 1:
             raise ValueError(f"doubt must be at least 0 and below 1, not {self.doubt!r}")
+        if self.hedge is not None:
+            checks.positive("hedge", self.hedge)
 
     @torch.no_grad()
     def __call__(
@@ -76,15 +80,32 @@ class SMC:
         if not (cloud[:, -1] > NEVER).any(-1).all():
             raise checks.NotFiniteError("the loss is infinite at every draw from the prior")
 
-        remaining = cloud.new_ones(len(cloud), 1)  # 1 − λ
+        if self.hedge is None:
+            return Particles(self._anneal(cloud, 0.0, 1.0, evaluate, rng)[:, :-2].mT)
+        stop, kept = len(data) / (len(data) + self.hedge), self.particles // (len(data) + 3)
+        cautious = self._anneal(cloud, 0.0, stop, evaluate, rng.child("hedge"))
+        cloud = self._anneal(cautious, stop, 1.0, evaluate, rng)
+        return Particles(torch.cat([cloud[..., kept:], cautious[..., :kept]], dim=-1)[:, :-2].mT)
+
+    def _anneal(
+        self,
+        cloud: Tensor,
+        start: float,
+        end: float,
+        evaluate: Callable[[Tensor], Tensor],
+        rng: Random,
+    ) -> Tensor:
+        """Carry the particles from λ = `start` to λ = `end`."""
+        remaining = cloud.new_full((len(cloud), 1), end - start)
         for _ in range(MAX_STAGES):
             rise, weights = _temper(cloud[:, -1], remaining)
-            moved = self._move(_resample(cloud, weights, rng), 1 - remaining + rise, evaluate, rng)
+            power = end - remaining + rise
+            moved = self._move(_resample(cloud, weights, rng), power, evaluate, rng)
             # A replication that has arrived waits, so that it does not depend on its batch.
             cloud = cloud.lerp(moved, remaining.sign()[..., None])
             remaining = remaining - rise
             if not remaining.any():
-                return Particles(cloud[:, :-2].mT)
+                return cloud
         raise checks.NotFiniteError(
             f"the posterior was not reached in {MAX_STAGES} stages: the data lie too far from "
             "anything that the prior predicts. Check their units, or widen the prior"

@@ -115,7 +115,6 @@ def test_failing_hanging_and_dying_notebooks_are_named_and_the_others_finish(pro
         "table_02": "import time; time.sleep(600)",
         "table_03": "import os; os._exit(1)",
         "table_04": "6 * 7",
-        "scorecard": "0",
     }
     paths = {
         name: write_notebook(project / f"notebooks/paper/{name}.ipynb", source, parameters=SCALE)
@@ -123,11 +122,10 @@ def test_failing_hanging_and_dying_notebooks_are_named_and_the_others_finish(pro
     }
     before = paths["table_01"].read_bytes()
     assert main(["reproduce", "--scale=full", "--workers=2", "--cell-timeout=8"]) == 1
-    summary = capsys.readouterr().out.partition("1 of 5 finished")[2]
+    summary = capsys.readouterr().out.partition("1 of 4 finished")[2]
     assert "table_01: cell [2] (1 / 0) raised ZeroDivisionError" in summary
     assert "table_02: cell [2] (import time; time.sleep(600)) ran for over 8 s" in summary
     assert "table_03: cell [2] (import os; os._exit(1)) ended the kernel" in summary
-    assert "scorecard: not run" in summary
     assert notebooks.load(paths["table_04"]).cells[1].outputs[0].data["text/plain"] == "42"
     assert paths["table_01"].read_bytes() == before
 

@@ -144,8 +144,10 @@ def test_readers_use_the_committed_runs_and_never_change_them(project, computed)
     assert len(computed) == 6
     assert {path: path.read_bytes() for path in (project / "results").rglob("*.npz")} == committed
     assert changed.figures_dir == project / "output" / "full" / "figures"
-    assert changed.results_dir == changed.tables_dir == project / "output" / "full" / "results"
-    assert Study().tables_dir == project / "results" != Study().results_dir
+    assert changed.results_dir == project / "output" / "full" / "results"
+    (project / "results" / "speed.csv").touch()
+    assert Study().committed("speed.csv") == project / "results" / "speed.csv"
+    assert changed.committed("speed.csv") is Study().committed("other.csv") is None
 
 
 def test_quick_neither_reads_nor_writes_the_committed_runs(project, computed):

@@ -18,8 +18,8 @@ from gboed_core.paper.study import Study
 ON_REQUEST = ("literal_scale", "speed")
 """Too long for every reproduction: they run only when named."""
 
-ALONE = ("speed", "scorecard")
-"""Run last, one at a time: the first measures time, and the second reads the others' tables."""
+ALONE = "speed"
+"""It measures time, so it runs after the others have finished."""
 
 KERNELS = 4
 """At most this many notebooks run at once. With their runs stored, each takes seconds."""
@@ -116,7 +116,7 @@ def reproduce(
             failures[path.stem] = f"{error}\n    see {copy}"
             print(f"FAILED  {path.stem}\n", end="")
         else:
-            said = _text(notebook, everything=path.stem == "speed")
+            said = _text(notebook, everything=path.stem == ALONE)
             print(f"ok      {path.stem} ({time.time() - began:.0f} s)\n{said}", end="")
 
     with cluster(scheduler):
@@ -126,14 +126,11 @@ def reproduce(
             print(error)
         pool = ThreadPoolExecutor(min(batch.workers(), KERNELS))
         try:
-            list(pool.map(run, [path for path in paths if path.stem not in ALONE]))
+            list(pool.map(run, [path for path in paths if path.stem != ALONE]))
         finally:
             pool.shutdown(wait=False, cancel_futures=True)
-        for path in [path for stem in ALONE for path in paths if path.stem == stem]:
-            if failures and path.stem == "scorecard":
-                failures[path.stem] = "not run, since it would read tables that are out of date"
-            else:
-                run(path)
+        for path in (path for path in paths if path.stem == ALONE):
+            run(path)
     minutes = (time.time() - start) / 60
     print(f"{len(paths) - len(failures)} of {len(paths)} finished in {minutes:.1f} min.")
     for name, reason in failures.items():

@@ -130,7 +130,7 @@ class Trial:
     def cost(self) -> float:
         if self.method == "Prior only":
             return 0.02
-        return {"regression": 0.15, "pharmacokinetics": 0.1, "location": 0.7}[self.problem]
+        return {"regression": 0.12, "pharmacokinetics": 0.11, "location": 0.6}[self.problem]
 
     def simulate(self, replications: Sequence[int]) -> Runs:
         """The final metrics with the coverage of 90% intervals, and the time."""

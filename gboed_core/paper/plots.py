@@ -9,6 +9,7 @@ import pandas as pd
 import torch
 from matplotlib import ticker
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.collections import PathCollection
 from matplotlib.figure import Figure
 
@@ -37,11 +38,16 @@ def curves(ax: Axes, values: Mapping[str, np.ndarray], log: bool = False) -> Non
     ax.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
     if log:
         ax.set_yscale("log")
-        low, high = ax.get_ylim()
-        subs = (1, 3) if high > 30 * low else (1, 2, 5) if high > 8 * low else (1, 1.5, 2, 3, 5, 7)
-        ax.yaxis.set_major_locator(ticker.LogLocator(subs=subs))
-        ax.yaxis.set_major_formatter("{x:g}")
-        ax.yaxis.set_minor_locator(ticker.NullLocator())
+        plain_log_ticks(ax.yaxis)
+
+
+def plain_log_ticks(axis: Axis) -> None:
+    """Label a logarithmic axis with plain numbers, however short or long its range."""
+    low, high = axis.get_view_interval()
+    subs = (1, 3) if high > 30 * low else (1, 2, 5) if high > 8 * low else (1, 1.5, 2, 3, 5, 7)
+    axis.set_major_locator(ticker.LogLocator(subs=subs))
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_locator(ticker.NullLocator())
 
 
 def scenario_grid(runs: Mapping[Row, Runs], log: bool = False) -> Figure:

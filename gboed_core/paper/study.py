@@ -32,8 +32,7 @@ class Study:
     """The runs of one notebook, from the values of its `parameters` cell.
 
     `replications=None` is the scale's count: 6 at quick, and the paper's at full and literal.
-    Tables go to `results_dir` and figures to `figures_dir`. A notebook that reads the tables of
-    other notebooks finds them in `tables_dir`.
+    Tables go to `results_dir` and figures to `figures_dir`.
     """
 
     def __init__(self, scale: object = "full", seed: object = 0, replications: object = None):
@@ -67,19 +66,21 @@ class Study:
         self._figures.mkdir(parents=True, exist_ok=True)
         return self._figures
 
-    @property
-    def tables_dir(self) -> Path:
-        """The committed results for a reader who changed nothing, and otherwise `results_dir`."""
+    def committed(self, name: str) -> Path | None:
+        """A committed file of results, for a reader who changed nothing, to spare a measurement."""
         unchanged = (self.scale, self.seed, self.replications) == ("full", 0, None)
+        path = project.committed_results() / name
         reading = unchanged and not os.environ.get("GBOED_REPRODUCING")
-        return self._committed if reading and self._committed else self.results_dir
+        return path if reading and path.is_file() else None
 
     @property
     def label(self) -> str:
         """One line that says what made an output."""
-        count = self.replications or (
-            QUICK_REPLICATIONS if self.scale == "quick" else "the paper's"
-        )
+        return self.describe(self.replications or (QUICK_REPLICATIONS * (self.scale == "quick")))
+
+    def describe(self, replications: int = 0) -> str:
+        """`label`, for jobs with a count of replications that is not the paper's."""
+        count = replications or "the paper's"
         numerics = "the paper's" if self.scale == "literal" else "fast"
         return f"Scale {self.scale}: {count} replications, {numerics} numerics, seed {self.seed}"
 

@@ -31,7 +31,11 @@ COLOURS = {
     "BEIG + Laplante": "#332288",
     "Random + Exp-Decay": "#CC6677",
     "BEIG + Exp-Decay": "#661100",
+    "Calibrated IMQ": "#88CCEE",
+    "Density power": "#AA3377",
     "Recommended": "#117733",
+    "BEIG + Recommended": "#66AA55",
+    "Random + Recommended": "#AACC66",
     "Prior only": "#888888",
     "Oracle": "#000000",
 }

@@ -1,0 +1,93 @@
+"""The published protocol with one convention changed, as jobs for the store."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from gboed_core import checks
+from gboed_core.inference import Conjugate, UpdateRule
+from gboed_core.loop import Method
+from gboed_core.losses import Loss, WeightedScoreMatching
+from gboed_core.paper.config import Config
+from gboed_core.quadrature import Quadrature
+from gboed_core.smc import SMC
+from gboed_core.variational import Variational
+
+CHANGES = (
+    "amplitude 1",
+    "γ and c set once",
+    "outcomes paired",
+    "each counted once",
+    "no drift",
+    "exact posterior",
+    "quadrature",
+)
+
+
+@dataclass(frozen=True)
+class Variation(Config):
+    """A `Config` with one of `CHANGES`. "exact posterior" also counts each observation once."""
+
+    change: str = "exact posterior"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.one_of("change", self.change, *CHANGES)
+
+    def method(self) -> Method | None:
+        method = super().method()
+        if method is None:
+            return None
+        loss, fit = method.loss, method.inference
+        assert isinstance(fit, Conjugate | Variational)
+        if self.change == "amplitude 1" and isinstance(loss, WeightedScoreMatching):
+            return method if loss.omega == 1 else replace(method, loss=replace(loss, amplitude=1.0))
+        if self.change == "γ and c set once" and isinstance(loss, WeightedScoreMatching):
+            return replace(method, loss=_SetOnce(loss=loss), design_loss=method.design_loss or loss)
+        if self.change == "outcomes paired":
+            return replace(method, inference=replace(fit, rule=replace(fit.rule, paired=True)))
+        if self.change == "each counted once":
+            return replace(method, inference=replace(fit, rule=UpdateRule()))
+        if self.change == "no drift" and isinstance(fit, Variational):
+            return replace(method, inference=replace(fit, drift=0.0))
+        if self.change == "exact posterior":
+            return replace(method, inference=Conjugate() if self.problem == "regression" else SMC())
+        if self.change == "quadrature":
+            return replace(method, estimator=Quadrature(256, max_nodes=40))
+        return method
+
+    @property
+    def replications(self) -> int:
+        """Differences are paired with the published runs, so about half as many suffice."""
+        return 48
+
+
+def variations(config: Config) -> dict[str, Variation]:
+    """Those of `CHANGES` that alter this configuration's method."""
+    each = {change: Variation(**asdict(config), change=change) for change in CHANGES}
+    return {change: job for change, job in each.items() if job.method() != config.method()}
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class _SetOnce(Loss):
+    """Each observation keeps the γ and c that it arrived with. An instance serves one run."""
+
+    loss: WeightedScoreMatching
+    seen: list[tuple[Tensor, Tensor]] = field(default_factory=list)
+
+    quadratic = True
+    adaptive = True
+
+    def __call__(self, outcome: Distribution, y: Tensor) -> Tensor:
+        return self.loss(outcome, y)
+
+    def tuned(self, predictive: Distribution, step: int) -> Loss:
+        now: Any = self.loss.tuned(predictive, step)
+        self.seen.append((now.centre[:, -1:], now.c.expand_as(now.centre)[:, -1:]))
+        centre, c = (torch.cat(each, dim=1) for each in zip(*self.seen, strict=True))
+        return replace(now, centre=centre, c=c)
