@@ -34,7 +34,7 @@ class OwnKernel(AsyncKernelManager):
         super().__init__(**options | {"kernel_spec_manager": KernelSpecManager(kernel_dirs=[])})
 
     async def start_kernel(self, **options: Any) -> None:  # type: ignore[override]
-        options["extra_arguments"] = [*options.get("extra_arguments", []), "--log-level=ERROR"]
+        options["extra_arguments"] = [*options.get("extra_arguments", []), "--log-level=CRITICAL"]
         await super().start_kernel(**options)
 
 
