@@ -17,7 +17,7 @@ from gboed_core import saving
 from gboed_core.models import Model
 
 pytestmark = pytest.mark.filterwarnings("ignore::gboed_core.DiscountWarning")
-SAMPLES = Path(__file__).parent / "saved_experiments"
+SAMPLES = Path(__file__).parent / "data" / "experiments_format_1"
 
 
 @dataclass(frozen=True)
@@ -184,3 +184,23 @@ def test_every_public_model_and_loss_can_be_rebuilt():
     kinds = {x for x in classes if issubclass(x, Model | gb.Loss)} - {gb.Loss}
     assert gb.LinearRegression in kinds
     assert kinds <= set(saving._BUILT_IN.values())
+
+
+@pytest.mark.parametrize(
+    ("name", "given", "outcomes", "suggested"),
+    [
+        ("recommended", {}, [6.1, 8.4, 39.0], lambda design: design in (2, 24)),
+        ("conjugate", {}, [3.25, 4.0], lambda design: design == -4),
+        ("own_model", {"model": decay(), "loss": Huber()}, [0.5, 0.25], lambda x: 0.5 < x < 3),
+    ],
+)
+def test_files_of_format_1_open_whole_and_go_on(name, given, outcomes, suggested):
+    record = json.loads((SAMPLES / f"{name}.json").read_text())
+    experiment = gb.Experiment.load(SAMPLES / f"{name}.json", **given)
+    assert experiment.history.outcome.tolist() == outcomes
+    assert experiment.history.weight.tolist() == record["weights"]
+    kept = record["belief"].get("particles") or [record["belief"]["mean"]]
+    np.testing.assert_allclose(experiment.belief.points(1024).mean(0), np.mean(kept, 0))
+    assert suggested(experiment.ask())
+    experiment.tell(experiment.ask(), 1.0)
+    assert len(experiment.history) == len(outcomes) + 1

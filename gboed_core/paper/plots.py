@@ -44,7 +44,7 @@ def curves(ax: Axes, values: Mapping[str, np.ndarray], log: bool = False) -> Non
 def plain_log_ticks(axis: Axis) -> None:
     """Label a logarithmic axis with plain numbers, however short or long its range."""
     low, high = axis.get_view_interval()
-    subs = (1, 3) if high > 30 * low else (1, 2, 5) if high > 8 * low else (1, 1.5, 2, 3, 5, 7)
+    subs = (1, 3) if high > 30 * low else (1, 2, 5) if high > 8 * low else (1, 1.5, 2, 3, 4, 6)
     axis.set_major_locator(ticker.LogLocator(subs=subs))
     axis.set_major_formatter("{x:g}")
     axis.set_minor_locator(ticker.NullLocator())
