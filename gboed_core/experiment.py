@@ -147,11 +147,11 @@ class Experiment:
         """The mean, sd and central 90% interval of each parameter, in its own units."""
         return summaries.posterior(self.model, self.belief)
 
-    def plot_fit(self, ax: Axes | None = None) -> Axes:
+    def plot_fit(self, ax: Axes | None = None, color: str | None = None) -> Axes:
         """The prediction and the observations, with those that count for little drawn hollow."""
         space = self.model.space if self._candidates is None else Candidates(self._candidates)
         observed = self._observed(self._state)
-        return plots.fit(self.model, self.belief, space, *observed, self._weights, ax)
+        return plots.fit(self.model, self.belief, space, *observed, self._weights, ax, color)
 
     def plot_eig(self, ax: Axes | None = None) -> Axes:
         """The Gibbs EIG of the next measurement, and the design that `ask` suggests."""

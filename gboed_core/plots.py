@@ -29,6 +29,7 @@ def fit(
     outcomes: Tensor,
     weights: Tensor,
     ax: Axes | None,
+    color: str | None = None,
 ) -> Axes:
     """A curve over a design that is one number, and otherwise a prediction for each observation."""
     if space.dim == 1:
@@ -36,19 +37,15 @@ def fit(
         grid = torch.linspace(span.min(), span.max(), 200, dtype=torch.float64)[:, None]
         x, at, label = grid[:, 0].numpy(), designs[:, 0].numpy(), "design"
     elif len(designs):
-        grid, x, at, label = (
-            designs,
-            np.arange(len(designs)),
-            np.arange(len(designs)),
-            "observation",
-        )
+        grid, label = designs, "observation"
+        x = at = np.arange(len(designs))
     else:
         raise ValueError("with a design of several numbers, there is no fit to plot before a tell")
     predicted = summaries.predictions(model, belief, grid).to_numpy().reshape(len(grid), -1, 4)
     ax, sound = ax or _subplots()[0], weights.numpy() >= 0.5
     named = summaries.columns("outcome", outcomes)
     for k, (name, y) in enumerate(named.items()):
-        (mean, _, lower, upper), colour = predicted[:, k].T, _COLOURS[k % len(_COLOURS)]
+        (mean, _, lower, upper), colour = predicted[:, k].T, color or _COLOURS[k % len(_COLOURS)]
         name = name if len(named) > 1 else "mean and 90% interval"
         if space.dim == 1:
             ax.fill_between(x, lower, upper, color=colour, alpha=0.2, linewidth=0)

@@ -6,8 +6,8 @@ method allows both, with an `OutlierMixture` loss and a `Widened` prior. Bad obs
 with each other and a wrong prior's do not, so the evidence decides.
 
 With few observations the evidence can be wrong, since a few outliers may happen to lie on one curve
-of the model. So the belief is hedged: after t observations, one part in t + 3 of it is the Gibbs
-posterior at a small ω. That costs at most −log(1 − 1 / (t + 3)) in expected log loss.
+of the model. So once some observation looks suspect, the belief is hedged: a small part of it is
+the Gibbs posterior at a lower ω. That part fades as data gather.
 """
 
 import torch

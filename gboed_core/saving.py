@@ -120,6 +120,7 @@ def _read(path: Path) -> dict[str, Any]:
         raise ValueError(f"the file is larger than the limit of {MAX_BYTES // 10**6} MB")
     try:
         record = json.loads(path.read_bytes())
+        _json(record)  # NaN and infinity are never written
     except ValueError as error:
         raise ValueError(f"the file is damaged, or is not a saved experiment: {error}") from None
     if not isinstance(record, dict) or record.get("format") != FORMAT:

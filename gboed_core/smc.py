@@ -18,6 +18,7 @@ from torch import Tensor
 
 from gboed_core import checks
 from gboed_core.beliefs import Belief, Particles, Widened
+from gboed_core.calibration import observation_weights
 from gboed_core.inference import Data
 from gboed_core.losses import Loss
 from gboed_core.models import Model
@@ -35,7 +36,8 @@ class SMC:
 
     It then makes `moves` Metropolis steps: by default 4 more than there are parameters. With
     `doubt` above zero, the prior is the model's `Widened` by that much. With `hedge`, and t
-    observations, one particle in t + 3 stops at λ = t / (t + hedge): see `gboed_core.recommended`.
+    observations of which the most suspect has weight w, a share 2 (1 − w)² / (t + 3) of the
+    particles stops at λ = t / (t + hedge). `gboed_core.recommended` says why.
 
     The previous belief serves only to tune an adaptive loss. A loss that is NaN at a draw from the
     model's prior is an error. Further out, where a model may overflow, NaN counts as zero density.
@@ -82,10 +84,13 @@ class SMC:
 
         if self.hedge is None:
             return Particles(self._anneal(cloud, 0.0, 1.0, evaluate, rng)[:, :-2].mT)
-        stop, kept = len(data) / (len(data) + self.hedge), self.particles // (len(data) + 3)
+        stop = len(data) / (len(data) + self.hedge)
         cautious = self._anneal(cloud, 0.0, stop, evaluate, rng.child("hedge"))
-        cloud = self._anneal(cautious, stop, 1.0, evaluate, rng)
-        return Particles(torch.cat([cloud[..., kept:], cautious[..., :kept]], dim=-1)[:, :-2].mT)
+        theta = self._anneal(cautious, stop, 1.0, evaluate, rng)[:, :-2]
+        weights = observation_weights(model, loss, Particles(theta.mT[:, :64]), data)
+        share = 2 * (1 - weights.amin(-1)) ** 2 / (len(data) + 3)
+        hedged = torch.arange(self.particles) >= self.particles * (1 - share[:, None, None])
+        return Particles(torch.where(hedged, cautious[:, :-2], theta).mT)
 
     def _anneal(
         self,

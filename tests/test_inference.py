@@ -169,14 +169,15 @@ def test_smc_holds_both_labellings_of_the_sources():
 
 
 def test_the_hedge_is_a_mixture_of_two_gibbs_posteriors():
-    many = Data(DATA.designs.expand(8, -1, -1), DATA.outcomes.expand(8, -1))
-    (theta, bold), (_, cautious) = (
-        on_grid(LINE, replace(BAYES, omega=w), DATA) for w in (1, 4 / 19)
-    )
-    mean, covariance = moments(theta, bold * 6 / 7 + cautious / 7)
-    found = moments(fit(SMC(hedge=15), LINE, BAYES, many).theta)
+    """Under a power likelihood every observation has weight ω, so the share is known."""
+    many, share = Data(DATA.designs.expand(8, -1, -1), DATA.outcomes.expand(8, -1)), 2 * 0.8**2 / 7
+    losses = [replace(BAYES, omega=omega) for omega in (0.2, 0.2 * 4 / 19)]
+    (theta, bold), (_, cautious) = (on_grid(LINE, loss, DATA) for loss in losses)
+    mean, covariance = moments(theta, (1 - share) * bold + share * cautious)
+    found = moments(fit(SMC(hedge=15), LINE, losses[0], many).theta)
     np.testing.assert_allclose(found[0], mean, atol=0.03)
-    np.testing.assert_allclose(found[1], covariance, rtol=0.08)
+    np.testing.assert_allclose(found[1], covariance, atol=0.025)
+    assert abs(moments(theta, bold)[1] - covariance).max() > 0.05
 
 
 def test_the_recommended_method_tells_a_wrong_prior_from_a_bad_observation():

@@ -27,7 +27,7 @@ from gboed_core.beliefs import Belief
 from gboed_core.models import Model
 from gboed_core.paper import style
 
-PROJECTOR = style.RC | {
+PROJECTOR: dict[Any, Any] = style.RC | {
     "axes.titlesize": 18,
     "figure.constrained_layout.use": False,
     "font.size": 17,
@@ -148,7 +148,7 @@ class Explorer(ABC):
     def _legend(self, canvas: FigureCanvasAgg, axes: Sequence[Axes]) -> None:
         figure = canvas.figure
         lines = {str(line.get_label()): line for ax in axes for line in ax.lines}
-        labels = tuple(label for label in lines if not label.startswith("_"))
+        labels = tuple(label for label in lines if label and not label.startswith("_"))
         if labels not in self._legends:
             spacing = {"borderaxespad": 0, "columnspacing": 1.2, "handletextpad": 0.4}
             handles = [lines[label] for label in labels]
@@ -156,7 +156,7 @@ class Explorer(ABC):
                 legend = figure.legend(handles, labels, loc="upper center", ncols=9, **spacing)
                 figure.draw_artist(legend)
             legend.remove()
-            strip = Bbox([[0, 0.9], [1, 1]]).transformed(figure.transFigure)
+            strip = Bbox.from_extents(0, 0.9, 1, 1).transformed(figure.transFigure)
             self._legends[labels] = canvas.copy_from_bbox(strip)
         canvas.restore_region(self._legends[labels])
 
@@ -186,7 +186,8 @@ def button(label: str, action: Callable[[], object]) -> widgets.Button:
 
 def trace(ax: Axes, x: Any, y: Any, color: str, **line: Any) -> None:
     """A curve. `ax.plot` would spend most of a frame's time on limits that never change."""
-    ax.add_artist(Line2D(np.ravel(x), np.ravel(y), color=color, **{"linewidth": 3.5} | line))
+    line.setdefault("linewidth", 3.5)
+    ax.add_artist(Line2D(np.ravel(x), np.ravel(y), color=color, **line))
 
 
 def mark(ax: Axes, x: Any, y: Any, marker: str, color: str = "k", **line: Any) -> None:

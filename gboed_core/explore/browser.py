@@ -67,6 +67,7 @@ def serve(command: str, project: Path) -> Iterator[str]:
     if command == "lab":
         options += ["--allow-root", "--LabApp.news_url=None", "--LabApp.expose_app_in_browser=True"]
         options += ["--LabApp.check_for_updates_class=jupyterlab.NeverCheckForUpdate"]
+        options += ["--LabApp.extension_manager=readonly"]
     with tempfile.TemporaryDirectory() as home, open(Path(home) / "log", "w") as log:
         # Leave the user's own Jupyter settings and open tabs out of it.
         private = ("JUPYTER_CONFIG_DIR", "JUPYTER_DATA_DIR", "JUPYTERLAB_WORKSPACES_DIR")

@@ -31,7 +31,8 @@ def record(runs: Iterable[Runs], folder: Path, name: str) -> str:
     A measured time is never repeated to the last digit, so it identifies its batch. A time found in
     the committed record or in the local one keeps its hardware. Any other is from this machine.
     """
-    path, known = folder / f"hardware_{name}.csv", {}
+    path = folder / f"hardware_{name}.csv"
+    known: dict[str, str] = {}
     for earlier in (path, project.committed_results() / path.name):
         if earlier.is_file():
             known |= dict(pd.read_csv(earlier, dtype=str).itertuples(index=False))

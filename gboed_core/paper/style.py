@@ -10,6 +10,7 @@ from typing import Any
 
 import matplotlib as mpl
 from matplotlib.figure import Figure
+from matplotlib.rcsetup import cycler
 
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#332288", "#882255")
 """For curves that are not methods, such as values of ω."""
@@ -43,7 +44,7 @@ _SAME = {"GBOED": "Laplante", "Importance Weight": "Exp-Decay"}
 _DASHES = {"Random + ": "--", "BEIG + ": "-.", "Prior only": ":", "Oracle": ":"}
 
 RC: dict[Any, Any] = {
-    "axes.prop_cycle": mpl.cycler(color=PALETTE),
+    "axes.prop_cycle": cycler(color=PALETTE),
     "axes.spines.right": False,
     "axes.spines.top": False,
     "axes.titlesize": 10,
