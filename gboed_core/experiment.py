@@ -33,7 +33,7 @@ if TYPE_CHECKING:
 
 
 class DiscountWarning(UserWarning):
-    """The loss has set most of the observations aside."""
+    """The loss has set half of the observations aside, or more."""
 
 
 class Experiment:
@@ -239,9 +239,9 @@ class Experiment:
 
 
 def _discounted(weights: Tensor) -> str:
-    """What to say if most observations have less than half their weight, or else nothing."""
+    """What to say if half of the observations or more have lost half their weight."""
     aside = int((weights < 0.5).sum())
-    if len(weights) < 3 or 2 * aside <= len(weights):
+    if len(weights) < 3 or 2 * aside < len(weights):
         return ""
     return (
         f"{aside} of {len(weights)} observations have a weight below one half, so the posterior "

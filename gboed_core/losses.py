@@ -48,6 +48,13 @@ class Loss(ABC):
         """−ω ℓ, the log of the generalised likelihood."""
         return -self.omega * self(outcome, y)
 
+    def cases(self, outcome: Distribution, y: Tensor) -> list[Tensor]:
+        """−ω ℓ in each of some equally likely cases, one of which holds for all the observations.
+
+        `SMC` averages over them. Most losses have a single case.
+        """
+        return [self.log_gibbs(outcome, y)]
+
     def tuned(self, predictive: Distribution, step: int) -> Loss:
         """This loss for experiment `step`, at the designs of `predictive`.
 

@@ -30,6 +30,8 @@ from gboed_core.spaces import Box
 
 DOUBT = 0.1
 """The probability that the recommended method gives to the prior's being too narrow."""
+LEAN = 0.99
+"""How strongly it expects outliers to fall on one side, whichever that is."""
 HEDGE = 15.0
 """After t observations, the cautious part of its belief has ω = t / (t + HEDGE)."""
 
@@ -37,7 +39,7 @@ HEDGE = 15.0
 def recommended(model: Model, loss: Loss | None = None) -> Method:
     """The recommended method. With a `loss`: its Gibbs posterior under the model's own prior.
 
-    The recommended loss is `OutlierMixture()` for Gaussian outcomes, scalar or vector. The mixture
+    The recommended loss is an `OutlierMixture` for Gaussian outcomes, scalar or vector. The mixture
     would bias the fit of a skewed or discrete outcome, so those get a calibrated `DensityPower`.
     """
     if not isinstance(loss, Loss | None):
@@ -49,7 +51,7 @@ def recommended(model: Model, loss: Loss | None = None) -> Method:
     if loss is None:
         base = outcome.base_dist if isinstance(outcome, dist.Independent) else outcome
         gaussian = isinstance(base, dist.Normal | dist.MultivariateNormal)
-        loss = OutlierMixture() if gaussian else calibrated(model, DensityPower())
+        loss = OutlierMixture(lean=LEAN) if gaussian else calibrated(model, DensityPower())
     elif (
         loss.quadratic and isinstance(model, LinearRegression) and isinstance(outcome, dist.Normal)
     ):

@@ -49,10 +49,15 @@ class OutlierMixture(Loss):
     the mean ℓ is almost the log loss. Far from it ℓ grows as log |y|, so an outlier's pull fades,
     yet data that the whole belief misses still say which way to move. At ω = 1, exp(−ℓ) is a
     density: the mass is one, and the Gibbs EIG is the information in an outcome that may be bad.
+
+    A fault tends to err in one direction. With `lean`, a scalar Gaussian's g has two `cases`:
+    beyond one sd it is 1 + lean times as high on one side, and 1 − lean times on the other. The
+    data decide which side. For one observation alone the two cases average to the plain mixture.
     """
 
     rate: float = 0.25
     spread: float = 4.0
+    lean: float = 0.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -60,24 +65,37 @@ class OutlierMixture(Loss):
             checks.positive(name, getattr(self, name))
         if self.rate >= 1:
             raise ValueError(f"rate is the share of outliers, so below 1, not {self.rate!r}")
+        if not 0 <= self.lean < 1:
+            raise ValueError(f"lean must be at least 0 and below 1, not {self.lean!r}")
 
     def __call__(self, outcome: Distribution, y: Tensor) -> Tensor:
         return self.log_gibbs(outcome, y) / -self.omega
 
     def log_gibbs(self, outcome: Distribution, y: Tensor) -> Tensor:
         if isinstance(outcome, Normal):
-            inverse_sd = noise_sd(outcome).reciprocal()
-            squared = ((y - outcome.loc) * inverse_sd).square()
-            good = torch.exp2(squared * (-0.5 / math.log(2)))
-            bad = (squared + self.spread**2).reciprocal()
-            share = (1 - self.rate) / math.sqrt(2 * math.pi)
-            density = good.add(bad, alpha=self.rate * self.spread / math.pi / share)
-            return self.omega * (density * (share * inverse_sd)).log()
+            good, bad, _ = self._densities(outcome, y)
+            return self.omega * (good + bad).log()
         if outcome.support is not None and outcome.support.is_discrete:
             raise ValueError("OutlierMixture needs a continuous outcome: use DensityPower")
         cauchy = dist.Cauchy(outcome.mean, self.spread * outcome.stddev, validate_args=False)
         bad = dist.Independent(cauchy, len(outcome.event_shape)).log_prob(y) + math.log(self.rate)
         return self.omega * torch.logaddexp(outcome.log_prob(y) + math.log1p(-self.rate), bad)
+
+    def cases(self, outcome: Distribution, y: Tensor) -> list[Tensor]:
+        if not (self.lean and isinstance(outcome, Normal)):
+            return super().cases(outcome, y)
+        good, bad, z = self._densities(outcome, y)
+        plain, tilt = good + bad, bad * z.clamp(-1, 1)
+        return [self.omega * plain.add(tilt, alpha=k * self.lean).log() for k in (-1, 1)]
+
+    def _densities(self, outcome: Normal, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """(1 − rate) · p(y), rate · g(y), and y in sds from the mean."""
+        inverse_sd = noise_sd(outcome).reciprocal()
+        z = (y - outcome.loc) * inverse_sd
+        squared, peak = z * z, (1 - self.rate) / math.sqrt(2 * math.pi) * inverse_sd
+        good = torch.exp2(squared * (-0.5 / math.log(2))) * peak
+        bad = self.rate * self.spread / math.pi * inverse_sd / (squared + self.spread**2)
+        return good, bad, z
 
 
 def log_power_integral(outcome: Distribution, beta: float) -> Tensor:

@@ -11,7 +11,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, reduce
 
 import torch
 from torch import Tensor
@@ -68,8 +68,12 @@ class SMC:
         prior = Widened(model.prior, self.doubt) if self.doubt else model.prior
 
         def log_gibbs(theta: Tensor) -> Tensor:
-            sums = [block.log_gibbs(model, tuned, theta).sum(1) for block, tuned in terms]
-            return sum(sums[1:], sums[0])
+            totals: Tensor | float = 0.0
+            for block, tuned in terms:
+                y = block.outcomes.unsqueeze(2).to(theta.dtype)
+                cases = tuned.cases(model.outcome(theta, block.designs), y)
+                totals = torch.stack([case.sum(1) for case in cases]) + totals
+            return reduce(torch.logaddexp, torch.as_tensor(totals))  # up to a constant
 
         def evaluate(theta: Tensor) -> Tensor:
             """θ (R, p, n), with two more rows: its log prior, and −ω Σ ℓ."""
@@ -129,7 +133,9 @@ class SMC:
         p, n = theta.shape[1:]
         gaps, u = theta - theta.roll(1, -1), rng.uniform(2 * p + 2, n)
         gaps = gaps + 0.02 * gaps.abs().mean(-1, keepdim=True) * (u[:, :p] - 0.5)
-        length = exp((3 + math.log(p) / 2) * (0.15 - u[:, -1:]).clamp_max(0))
+        # Under a prior in doubt the data may point far outside it, so some steps are much longer.
+        v = u[:, -1:] - (0.15 if self.doubt else 0.0)
+        length = exp((3 + math.log(p) / 2) * (0.15 - v).clamp_max(0)) * exp(-23 * v.clamp_max(0))
         changed = (u[:, p:-2] + 0.6).floor().maximum(u[:, -2:-1].round())
         steps, moves = gaps * length * changed, self.moves or 4 + p
         for k, threshold in enumerate(rng.uniform(moves, n).log().unbind(1)):

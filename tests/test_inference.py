@@ -144,6 +144,17 @@ def test_smc_against_a_dense_grid(loss, doubt):
         assert found == pytest.approx(expected, abs=0.04)
 
 
+def test_smc_averages_over_a_losses_cases_across_a_long_history():
+    loss, data = gb.OutlierMixture(lean=0.99), observed(LINE, (0.5, -1), [-2, 0, 1, 2] * 10, 4)
+    data = Data(data.designs, data.outcomes + 3 * (torch.arange(40) % 3 == 0))
+    theta, plain = on_grid(LINE, gb.OutlierMixture(), data, reach=3)
+    cases = loss.cases(LINE.outcome(theta, data.designs[0]), data.outcomes[0, :, None])
+    weights = (LINE.prior.log_prob(theta) + torch.stack(cases).sum(1).logsumexp(0)).softmax(0)
+    expected, found = moments(theta, weights)[0], moments(fit(SMC(), LINE, loss, data).theta)[0]
+    np.testing.assert_allclose(found, expected, atol=0.02)
+    assert abs(moments(theta, plain)[0] - expected).max() > 0.1
+
+
 def test_smc_against_nuts():
     def program():
         prior = pyro.distributions.Normal(DRUG.prior.mean, DRUG.prior.sd).to_event(1)
@@ -178,6 +189,12 @@ def test_the_hedge_is_a_mixture_of_two_gibbs_posteriors():
     np.testing.assert_allclose(found[0], mean, atol=0.03)
     np.testing.assert_allclose(found[1], covariance, atol=0.025)
     assert abs(moments(theta, bold)[1] - covariance).max() > 0.05
+
+
+def test_a_far_truth_is_found_though_half_of_the_data_fit_the_prior():
+    data = observed(LINE, (-15.0, 4.5), [-4, 4] * 5, copies=20)
+    theta = fit(SMC(doubt=0.1, hedge=15), LINE, gb.OutlierMixture(lean=0.99), data).theta
+    assert ((theta[..., 0].median(1).values + 15).abs() < 1).sum() >= 17
 
 
 def test_the_recommended_method_tells_a_wrong_prior_from_a_bad_observation():

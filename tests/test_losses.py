@@ -98,6 +98,16 @@ def test_the_mixtures_have_mass_one(loss):
     assert integral(lambda y: loss.log_gibbs(SCALARS[0], y).exp()) == pytest.approx(1, abs=1e-6)
 
 
+def test_a_leaning_mixture_has_two_densities_that_average_to_the_plain_one():
+    loss, y = gb.OutlierMixture(lean=0.9), tensor(-30, 0.1, 2)
+    for k in (0, 1):
+        mass = integral(lambda x, k=k: loss.cases(SCALARS[0], x)[k].exp())
+        assert mass == pytest.approx(1, abs=1e-6)
+    low, high = (case.exp() for case in loss.cases(SCALARS[0], y))
+    np.testing.assert_allclose((low + high) / 2, gb.OutlierMixture().log_gibbs(SCALARS[0], y).exp())
+    assert float(low[0] / high[0]) == pytest.approx(19)
+
+
 def test_the_mixture_is_the_same_on_both_paths():
     y, loss = tensor(-30, 0.1, 2), gb.OutlierMixture(omega=0.5, rate=0.2, spread=3)
     expected = 0.8 * stats.norm.pdf(y, 0.3, 0.7) + 0.2 * stats.cauchy.pdf(y, 0.3, 2.1)

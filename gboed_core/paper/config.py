@@ -146,9 +146,9 @@ class Config:
         if self.loss == "prior":
             return 0.03
         fast, literal = {
-            "regression": (0.1, 1.0),
-            "pharmacokinetics": (0.17, 9.0),
-            "location": (0.13, 100.0),
+            "regression": (0.14, 1.0),
+            "pharmacokinetics": (0.26, 9.0),
+            "location": (0.22, 100.0),
         }[self.problem]
         return literal if self.numerics == "literal" else fast
 
