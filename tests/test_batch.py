@@ -135,7 +135,7 @@ def slurm(project, tmp_path):
 def test_slurm_jobs_are_submitted_and_do_the_work(slurm):
     with cluster("slurm"):
         runs = Study("quick").run([Toy()])
-    assert_same(runs[Toy()], direct(Toy(), 6))
+    assert_same(runs[Toy()], direct(Toy(), 3))
     assert "#SBATCH -p short" in (slurm / "job").read_text()
 
 

@@ -117,7 +117,7 @@ def test_a_failed_write_keeps_the_old_file_and_rescues_the_new(tmp_path, monkeyp
 
 def test_a_study_sets_the_seed_numerics_and_count(computed):
     job = Toy()
-    assert len(Study("quick").run([job])[job]["value"]) == 6
+    assert len(Study("quick").run([job])[job]["value"]) == 3
     assert len(Study("full").run([job])[job]["value"]) == 60
     runs = Study("literal", "3", "1.2e1").run([job])[job]
     np.testing.assert_array_equal(runs["value"], Toy(seed=3).simulate(range(12))["value"])
@@ -151,7 +151,7 @@ def test_readers_use_the_committed_runs_and_never_change_them(project, computed)
 
 
 def test_quick_neither_reads_nor_writes_the_committed_runs(project, computed):
-    publish(replications=6).run([Toy()])
+    publish(replications=3).run([Toy()])
     publish("quick").run([Toy()])
     assert len(computed) == 2
     assert computed[0] == computed[1]

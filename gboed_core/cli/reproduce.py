@@ -6,7 +6,7 @@ import re
 import time
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from nbformat import NotebookNode
@@ -163,8 +163,17 @@ def cluster(scheduler: str | None) -> Iterator[None]:
     options = {"dashboard_address": "127.0.0.1:0"} | dask.config.get(
         "jobqueue.slurm.scheduler-options", {}
     )
-    with SLURMCluster(processes=settings["cores"], scheduler_options=options) as cluster:
-        cluster.scale(batch.workers())
-        cluster.sync(cluster._correct_state)  # so that a refusal by sbatch is raised here
-        os.environ["GBOED_SCHEDULER"] = cluster.scheduler_address
+    jobs = SLURMCluster(processes=settings["cores"], scheduler_options=options)
+
+    async def submit() -> None:
+        """`scale` alone submits in the background, where a refusal by sbatch is only logged."""
+        jobs.scale(batch.workers())
+        await jobs._correct_state()
+
+    try:
+        jobs.sync(submit)
+        os.environ["GBOED_SCHEDULER"] = jobs.scheduler_address
         yield
+    finally:
+        with suppress(AssertionError):  # Dask asserts that every job had started
+            jobs.close()

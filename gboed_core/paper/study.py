@@ -19,7 +19,7 @@ from gboed_core.paper import batch, parameters, project
 from gboed_core.paper.store import Block, Job, Runs, Store, blocks
 
 SCALES = ("quick", "full", "literal")
-QUICK_REPLICATIONS = 6
+QUICK_REPLICATIONS = 3
 
 J = TypeVar("J", bound=Job)
 
@@ -31,7 +31,7 @@ class Planned(Exception):
 class Study:
     """The runs of one notebook, from the values of its `parameters` cell.
 
-    `replications=None` is the scale's count: 6 at quick, and the paper's at full and literal.
+    `replications=None` is the scale's count: 3 at quick, and the paper's at full and literal.
     Tables go to `results_dir` and figures to `figures_dir`.
     """
 
