@@ -62,7 +62,7 @@ def test_a_dead_worker_is_replaced_and_an_error_spares_the_other_blocks(project,
 def test_a_block_that_always_kills_its_worker_is_named(project, monkeypatch):
     monkeypatch.setattr(batch, "ATTEMPTS", 1)
     (project / "die-toy-0").touch()
-    with pytest.raises(RuntimeError, match=r"a worker died .* toy-\w+-000-005"):
+    with pytest.raises(RuntimeError, match=r"a worker died .* toy-\w+-000-002"):
         Study("quick").run([Toy(desk=str(project))])
 
 
