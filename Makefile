@@ -33,7 +33,7 @@ help:
 	@echo "make teach       serve the sliders, with the code hidden"
 	@echo "make bench       measure the speed against plain Pyro"
 	@echo "make test        run the tests, and check every notebook's stored outputs"
-	@echo "make lint        run ruff and mypy"
+	@echo "make lint        run ruff, mypy and the check on the direction of imports"
 
 setup: $(READY)
 
@@ -72,3 +72,4 @@ lint: $(READY)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache --no-logo

@@ -4,15 +4,16 @@ A companion to Barlas, Sloman and Kaski, "Robust Experimental Design via General
 Inference" (arXiv:2511.07671). The names in `__all__` are the supported interface.
 """
 
+from gboed_core import _moved
 from gboed_core.beliefs import Gaussian
-from gboed_core.custom import CustomModel, PyroModel
+from gboed_core.beyond.density_scores import DensityPower, OutlierMixture
+from gboed_core.beyond.quadrature import Quadrature
 from gboed_core.eig import LowESSWarning, NestedMonteCarlo, bayesian_eig, gibbs_eig
-from gboed_core.experiment import DiscountWarning, Experiment
+from gboed_core.experiment.ask_tell import DiscountWarning, Experiment
+from gboed_core.experiment.custom import CustomModel, PyroModel
+from gboed_core.experiment.observations import read_observations
 from gboed_core.losses import Loss, NegativeLogLikelihood, ScoreMatching, WeightedScoreMatching
 from gboed_core.models import LinearRegression, LocationFinding, Pharmacokinetics
-from gboed_core.observations import read_observations
-from gboed_core.quadrature import Quadrature
-from gboed_core.robust_losses import DensityPower, OutlierMixture
 from gboed_core.schedules import ExponentialDecay, LinearDecay
 from gboed_core.spaces import Box, Candidates
 
@@ -42,3 +43,5 @@ __all__ = [
     "gibbs_eig",
     "read_observations",
 ]
+
+_moved.install()

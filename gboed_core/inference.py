@@ -1,20 +1,18 @@
 """What every kind of inference shares, and the conjugate closed form.
 
-The Gibbs posterior is π(θ | data) ∝ π(θ) · exp(−ω Σ_i ℓ_θ(ξ_i, y_i)). An `UpdateRule` says which
-prior and which observations enter one fit. Only the default rule counts each observation once; the
-others are conventions behind the paper's numbers (docs/conventions.md).
+The Gibbs posterior is π(θ | data) ∝ π(θ) · exp(−ω Σ_i ℓ_θ(ξ_i, y_i)). A fit may be given
+a `Rule` that puts another prior, or other observations, in their place.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Literal, Protocol
+from typing import Protocol
 
 import torch
 from torch import Tensor
-from torch.distributions import Normal
+from torch.distributions import Distribution, Normal
 
-from gboed_core import checks
 from gboed_core.beliefs import Belief, Gaussian
 from gboed_core.losses import PREDICTIVE_DRAWS, Loss
 from gboed_core.models import LinearRegression, Model
@@ -31,10 +29,13 @@ class Data:
     def __len__(self) -> int:
         return self.designs.shape[1]
 
+    def under(self, model: Model, theta: Tensor) -> tuple[Distribution, Tensor]:
+        """A loss's two arguments, for each observation under each θ (R, n, p)."""
+        return model.outcome(theta, self.designs), self.outcomes.unsqueeze(2).to(theta.dtype)
+
     def log_gibbs(self, model: Model, loss: Loss, theta: Tensor) -> Tensor:
         """−ω ℓ of each observation under each θ (R, n, p), of shape (R, t, n)."""
-        y = self.outcomes.unsqueeze(2).to(theta.dtype)
-        return loss.log_gibbs(model.outcome(theta, self.designs), y)
+        return loss.log_gibbs(*self.under(model, theta))
 
     def tune(self, model: Model, loss: Loss, belief: Belief, step: int, rng: Random) -> Loss:
         """The loss with γ and c set at every past design, from the belief before the update."""
@@ -52,37 +53,23 @@ class Inference(Protocol):
     ) -> Belief: ...
 
 
-@dataclass(frozen=True)
-class UpdateRule:
-    """What enters one fit.
-
-    `prior` is the original one, the previous posterior, or the previous posterior's mean with the
-    original spread. `data` is the history's summed loss, the newest observation's, or the history's
-    mean loss. Unless `paired`, every design is fitted to the average of the outcomes so far.
-    """
-
-    prior: Literal["original", "previous", "previous_mean"] = "original"
-    data: Literal["history", "newest", "mean"] = "history"
-    paired: bool = True
-
-    def __post_init__(self) -> None:
-        checks.one_of("prior", self.prior, "original", "previous", "previous_mean")
-        checks.one_of("data", self.data, "history", "newest", "mean")
-
+class Rule(Protocol):
     def terms(self, model: Model, previous: Belief, data: Data) -> tuple[Gaussian, Data, float]:
         """The prior of this fit, its observations, and the weight on their summed loss."""
-        centre = model.prior if self.prior == "original" else previous
-        spread = previous if self.prior == "previous" else model.prior
-        if not (isinstance(centre, Gaussian) and isinstance(spread, Gaussian)):
-            raise ValueError("this inference needs a model with a Gaussian prior: use SMC")
-        prior = spread
-        if centre is not spread:
-            prior = Gaussian(centre.mean, spread.sd.expand_as(centre.mean))
-        if not self.paired:
-            data = Data(data.designs, data.outcomes.mean(1, keepdim=True).expand_as(data.outcomes))
-        if self.data == "newest":
-            return prior, Data(data.designs[:, -1:], data.outcomes[:, -1:]), 1.0
-        return prior, data, 1 / len(data) if self.data == "mean" else 1.0
+
+
+@dataclass(frozen=True)
+class EachOnce:
+    """The paper's equations: the original prior, and each observation once."""
+
+    def terms(self, model: Model, previous: Belief, data: Data) -> tuple[Gaussian, Data, float]:
+        return gaussian(model.prior), data, 1.0
+
+
+def gaussian(prior: Belief) -> Gaussian:
+    if not isinstance(prior, Gaussian):
+        raise ValueError("this inference needs a model with a Gaussian prior: use SMC")
+    return prior
 
 
 @dataclass(frozen=True)
@@ -96,7 +83,7 @@ class Conjugate:
     """
 
     diagonal: bool = False
-    rule: UpdateRule = UpdateRule()
+    rule: Rule = EachOnce()
 
     def __call__(
         self, model: Model, loss: Loss, previous: Belief, data: Data, rng: Random

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from gboed_core import checks
 from gboed_core.beliefs import Belief, Gaussian
-from gboed_core.inference import Data, UpdateRule
+from gboed_core.inference import Data, EachOnce, Rule
 from gboed_core.losses import Loss
 from gboed_core.models import Model
 from gboed_core.randomness import Random
@@ -36,7 +36,7 @@ class Variational:
     rate: float = 0.1
     final_rate: float = 0.002
     drift: float = 0.0
-    rule: UpdateRule = UpdateRule()
+    rule: Rule = EachOnce()
 
     def __post_init__(self) -> None:
         checks.count("steps", self.steps)

@@ -83,7 +83,10 @@ def assert_same(ours, theirs):
 
 
 def write_notebook(path, *sources, parameters=None):
-    cells = [new_code_cell(source) for source in sources]
+    cells = [
+        new_code_cell(source, metadata={"tags": ["jobs"]} if ".declare(" in source else {})
+        for source in sources
+    ]
     if parameters:
         cells.insert(0, new_code_cell(parameters, metadata={"tags": ["parameters"]}))
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -97,7 +100,8 @@ def write_table_notebook(root, names):
         root / "notebooks" / "paper" / "table_01_toy.ipynb",
         "from gboed_core.paper.study import Study\nfrom toys import Toy\n"
         "study = Study(scale, seed, replications)",
-        f"runs = study.run([Toy(name, {str(root)!r}, 10) for name in {names!r}])",
+        f"study.declare([Toy(name, {str(root)!r}, 10) for name in {names!r}])",
+        "runs = study.run()",
         "rows = [f'{job.name},{run[\"value\"].mean()}' for job, run in runs.items()]\n"
         "(study.results_dir / 'table_01.csv').write_text(' '.join(rows))\n"
         "study.label",

@@ -1,1 +1,1 @@
-"""What `make bench` measures, and the plain versions that it measures against (docs/speed.md)."""
+"""All measuring, the browser's too, and the plain versions measured against (docs/speed.md)."""

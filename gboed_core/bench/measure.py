@@ -20,18 +20,18 @@ from torch import Tensor
 
 import gboed_core as gb
 from gboed_core import loop, metrics
+from gboed_core.batch import workers
+from gboed_core.batch.store import Job
 from gboed_core.bench import plain
+from gboed_core.bench.svi import PyroSVI
 from gboed_core.gp_ucb import GPUCB
-from gboed_core.inference import Conjugate
+from gboed_core.inference import Conjugate, Data
 from gboed_core.numerics import draw
-from gboed_core.paper import batch
-from gboed_core.paper.config import Config, configure
+from gboed_core.paper.jobs import Config, configure
 from gboed_core.paper.scenarios import STEPS, batched_model, world
 from gboed_core.paper.simulate import simulate
-from gboed_core.paper.store import Job
 from gboed_core.randomness import Random
 from gboed_core.search import GridSearch, RandomDesign
-from gboed_core.svi import PyroSVI
 from gboed_core.variational import Variational
 
 Result = dict[str, float]
@@ -39,7 +39,7 @@ Result = dict[str, float]
 
 def fresh(measurement: Callable[..., Result], *arguments: object) -> Result:
     """Run one of the functions below in a process of its own."""
-    with loky.ProcessPoolExecutor(1, env=batch.ONE_THREAD | batch.KEEP_MEMORY) as pool:
+    with loky.ProcessPoolExecutor(1, env=workers.ONE_THREAD | workers.KEEP_MEMORY) as pool:
         return pool.submit(measurement, *arguments).result()
 
 
@@ -79,7 +79,7 @@ def fit(problem: str, share: float = 1.0) -> Result:
     assert data is not None
     seconds, fitted = _timed(lambda: ours(model, loss, previous, data, rng), 3)
 
-    first, one = type(data)(data.designs[:1], data.outcomes[:1]), config.random([0])
+    first, one = Data(data.designs[:1], data.outcomes[:1]), config.random([0])
     start, svi = previous.select(0), PyroSVI(round(10_000 * share), rule=ours.rule)
     replace(svi, steps=1)(model, loss, start, first, one)
     pyro_seconds, pyro_fitted = _timed(lambda: svi(model, loss, start, first, one))
@@ -158,7 +158,7 @@ def experiment(problem: str, dim: int | None = None) -> Result:
         design = torch.tensor(run.ask(), dtype=torch.float64).reshape(-1)
         run.tell(design, truth.observe(design, Random(step)))
         times.append(time.process_time() - start)
-    return {"seconds": statistics.median(times), "worst_seconds": max(times)}
+    return {"worst_seconds": max(times)}
 
 
 def _timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:

@@ -1,6 +1,6 @@
 """The method as it is usually written: Pyro's `nmc_eig`, and metrics over all pairs of draws.
 
-With `gboed_core.svi.PyroSVI`, these are the references for the benchmark and for the tests.
+With `gboed_core.bench.svi.PyroSVI`, these are the references for the benchmark and for the tests.
 """
 
 import math

@@ -1,1 +1,1 @@
-"""The `gboed` command. Its modules are not a supported Python interface."""
+"""The `gboed` command: arguments and messages. It is not a supported Python interface."""

@@ -2,19 +2,15 @@
 
 import argparse
 import os
-import shutil
 import sys
 from collections.abc import Sequence
 from importlib.metadata import version
 from pathlib import Path
 
-from gboed_core.cli import notebooks
+from gboed_core.batch import notebooks, parameters, project, workers
+from gboed_core.batch.environment import export, settings
 from gboed_core.cli.reproduce import reproduce
-from gboed_core.paper import batch, parameters, project
 from gboed_core.paper.study import SCALES
-
-PARTS = ("results", "figures", "docs", "notebooks")
-"""What is copied out. notebooks/ marks a project, so it comes last."""
 
 
 def parser() -> argparse.ArgumentParser:
@@ -76,19 +72,19 @@ def dispatch(options: argparse.Namespace, rest: list[str]) -> int:
     if options.command == "refresh":
         return refresh(options.paths, options.project or project.root())
     root = open_project(options.project)
-    os.environ["GBOED_ROOT"] = str(root)
+    export(root=root)
     if options.command == "bench":
         return reproduce(root, options.scale, only=["speed"])
     if options.command == "reproduce":
         if options.workers:
-            os.environ["GBOED_WORKERS"] = str(parameters.count("workers", options.workers))
+            export(workers=parameters.count("workers", options.workers))
         timeout = parameters.optional(parameters.count, "cell-timeout", options.cell_timeout)
         return reproduce(
             root,
             options.scale,
             options.only,
             options.parameter,
-            options.scheduler or os.environ.get("GBOED_SCHEDULER"),
+            options.scheduler or settings().scheduler,
             options.force,
             options.dry_run,
             timeout,
@@ -104,7 +100,7 @@ def dispatch(options: argparse.Namespace, rest: list[str]) -> int:
 
 
 def refresh(paths: Sequence[Path], root: Path) -> int:
-    os.environ.update(batch.ONE_THREAD)
+    os.environ.update(workers.ONE_THREAD)
     status = 0
     for path in paths:
         try:
@@ -120,7 +116,7 @@ def open_project(folder: Path | None) -> Path:
     """The project to work in. Installed outside a checkout, the first use makes ./gboed."""
     if folder is None:
         folder = project.root()
-        if not project.is_project(folder) and not os.environ.get("GBOED_ROOT"):
+        if not project.is_project(folder) and not settings().root:
             folder /= "gboed"
     if not project.is_project(folder):
         copy_out(folder)
@@ -128,14 +124,4 @@ def open_project(folder: Path | None) -> Path:
 
 
 def copy_out(folder: Path) -> None:
-    """Copy the notebooks, docs and results into `folder`. No file there is replaced."""
-    source = project.BUNDLE if project.BUNDLE.is_dir() else project.PACKAGE.parent
-    files = [path for part in PARTS for path in sorted((source / part).rglob("*"))]
-    copied = 0
-    for path in filter(Path.is_file, files):
-        target = folder / path.relative_to(source)
-        if not target.exists():
-            target.parent.mkdir(parents=True, exist_ok=True)
-            shutil.copyfile(path, target)
-            copied += 1
-    print(f"Copied {copied} files into {folder.resolve()}")
+    print(f"Copied {project.copy(folder)} files into {folder.resolve()}")

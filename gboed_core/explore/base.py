@@ -25,7 +25,7 @@ from torch import Tensor
 
 from gboed_core.beliefs import Belief
 from gboed_core.models import Model
-from gboed_core.paper import style
+from gboed_core.report import style
 
 PROJECTOR: dict[Any, Any] = style.RC | {
     "axes.titlesize": 18,

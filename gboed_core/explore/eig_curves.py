@@ -12,15 +12,15 @@ import torch
 from matplotlib.axes import Axes
 from torch import Tensor
 
+from gboed_core.beyond.quadrature import Quadrature
+from gboed_core.beyond.recommended import recommended
 from gboed_core.eig import EIG, Estimator, NestedMonteCarlo
 from gboed_core.explore.base import Explorer, Frame, button, mark, plot_fit, slider, trace
 from gboed_core.losses import Loss, NegativeLogLikelihood, ScoreMatching, WeightedScoreMatching
 from gboed_core.models import LinearRegression, LocationFinding, Model, Pharmacokinetics
-from gboed_core.paper import style
 from gboed_core.paper.scenarios import Problem
-from gboed_core.quadrature import Quadrature
 from gboed_core.randomness import Random
-from gboed_core.recommended import recommended
+from gboed_core.report import style
 
 REGRESSION, DRUG, LOCATION = "Linear regression", "Pharmacokinetics", "Location finding"
 POWER, SCORE, IMQ, RECOMMENDED = "Power likelihood", "Score matching", "IMQ weight", "Recommended"

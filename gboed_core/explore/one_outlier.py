@@ -11,16 +11,16 @@ from torch import Tensor
 
 from gboed_core import loop
 from gboed_core.beliefs import Belief
-from gboed_core.calibration import observation_weights
+from gboed_core.beyond.calibration import observation_weights
+from gboed_core.beyond.quadrature import Quadrature
+from gboed_core.beyond.recommended import recommended
 from gboed_core.explore.base import Explorer, Frame, mark, plot_fit, slider, trace
 from gboed_core.explore.eig_curves import IMQ, METHODS, POWER, RECOMMENDED, REGRESSION
 from gboed_core.inference import Data
 from gboed_core.losses import Loss, NegativeLogLikelihood, WeightedScoreMatching
 from gboed_core.models import LinearRegression, LocationFinding
-from gboed_core.paper import style
-from gboed_core.quadrature import Quadrature
 from gboed_core.randomness import Random
-from gboed_core.recommended import recommended
+from gboed_core.report import style
 
 SOURCE = "A source on a line"
 PROBLEMS: dict[str, tuple[LocationFinding | LinearRegression, list[float], list[float]]] = {

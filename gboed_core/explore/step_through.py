@@ -9,17 +9,17 @@ import torch
 from matplotlib.axes import Axes
 
 from gboed_core import loop
+from gboed_core.beyond.recommended import recommended
+from gboed_core.beyond.smc import SMC
 from gboed_core.explore.base import Explorer, Frame, button, mark, plot_fit, slider, trace
 from gboed_core.explore.eig_curves import LOCATION, RECOMMENDED, REGRESSION
 from gboed_core.inference import Data
 from gboed_core.losses import Loss, NegativeLogLikelihood, WeightedScoreMatching
 from gboed_core.models import LinearRegression, LocationFinding
-from gboed_core.paper import style
 from gboed_core.paper.scenarios import LINES, SOURCES, World
 from gboed_core.randomness import Random
-from gboed_core.recommended import recommended
+from gboed_core.report import style
 from gboed_core.schedules import ExponentialDecay
-from gboed_core.smc import SMC
 
 FAR = "Regression, poor prior"
 PROBLEMS: dict[str, tuple[LinearRegression | LocationFinding, tuple[float, ...], int]] = {

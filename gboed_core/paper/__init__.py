@@ -1,1 +1,1 @@
-"""The paper's study: its scenarios and methods, the run store, and its tables and figures."""
+"""The paper's study: its true worlds, its jobs and its published values."""

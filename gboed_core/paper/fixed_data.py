@@ -4,11 +4,12 @@ import numpy as np
 import torch
 
 from gboed_core import loop
+from gboed_core.batch.store import Runs
 from gboed_core.inference import Conjugate, Data
 from gboed_core.losses import NegativeLogLikelihood
-from gboed_core.paper.config import Config
+from gboed_core.paper.jobs import Config
 from gboed_core.paper.scenarios import batched_model
-from gboed_core.paper.simulate import METRICS, Runs, score
+from gboed_core.paper.simulate import METRICS, score
 
 
 def refit(config: Config, boed: Runs) -> Runs:

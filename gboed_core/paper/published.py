@@ -10,7 +10,7 @@ from functools import cache
 from importlib.resources import files
 from typing import NamedTuple
 
-from gboed_core.paper.config import Config, configure
+from gboed_core.paper.jobs import Config, configure
 
 TIMING_TABLES = (10, 13)
 

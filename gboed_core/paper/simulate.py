@@ -8,15 +8,13 @@ import torch
 from torch import Tensor
 
 from gboed_core import loop, metrics
+from gboed_core.batch.store import Runs
 from gboed_core.beliefs import Belief
 from gboed_core.checks import NotFiniteError
 from gboed_core.models import LinearRegression
 from gboed_core.numerics import draw
 from gboed_core.paper.scenarios import World, batched_model
 from gboed_core.randomness import Random
-
-Runs = dict[str, np.ndarray]
-"""Arrays with one row a replication."""
 
 METRICS = ("rmse", "mmd", "nll")
 

@@ -5,27 +5,22 @@ $GBOED_PUBLISH, and a study then writes to results/ and figures/. Any other exec
 under output/<scale>/, which git ignores.
 """
 
-import os
 import sys
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
-from typing import TypeVar
+from typing import Any, TypeVar
 
-import cloudpickle
 import numpy as np
 
-from gboed_core.paper import batch, parameters, project
-from gboed_core.paper.store import Block, Job, Runs, Store, blocks
+from gboed_core.batch import parameters, plan, project, workers
+from gboed_core.batch.environment import settings
+from gboed_core.batch.store import Block, Job, Runs, Store, blocks
 
 SCALES = ("quick", "full", "literal")
 QUICK_REPLICATIONS = 3
 
 J = TypeVar("J", bound=Job)
-
-
-class Planned(Exception):
-    """Ends a cell once it has said what it needs, while `gboed reproduce` sizes up the work."""
 
 
 class Study:
@@ -42,19 +37,18 @@ class Study:
         self.numerics = "literal" if self.scale == "literal" else "fast"
         self.diverged: dict[Job, int] = {}
         """For each job run so far, how many of its replications diverged."""
+        self._declared: list[Any] = []
 
-        quick, force = self.scale == "quick", os.environ.get("GBOED_FORCE")
-        publishing = bool(os.environ.get("GBOED_PUBLISH")) and not quick
+        quick, given = self.scale == "quick", settings()
+        publishing = given.publish and not quick
         base = project.root() if publishing else project.root() / "output" / self.scale
         self._results, self._figures = base / "results", base / "figures"
         self._committed = None if quick else project.committed_results()
         self.store = Store(
             self._results / "runs",
             committed=self._committed and self._committed / "runs",
-            since=float(force) if force else None,
+            since=given.force,
         )
-        if plan := os.environ.get("GBOED_PLAN"):  # what a half-run notebook writes is thrown away
-            self._results = self._figures = Path(plan).parent
 
     @property
     def results_dir(self) -> Path:
@@ -70,13 +64,14 @@ class Study:
         """A committed file of results, for a reader who changed nothing, to spare a measurement."""
         unchanged = (self.scale, self.seed, self.replications) == ("full", 0, None)
         path = project.committed_results() / name
-        reading = unchanged and not os.environ.get("GBOED_REPRODUCING")
+        reading = unchanged and not settings().reproducing
         return path if reading and path.is_file() else None
 
     @property
     def label(self) -> str:
         """One line that says what made an output."""
-        return self.describe(self.replications or (QUICK_REPLICATIONS * (self.scale == "quick")))
+        quick = QUICK_REPLICATIONS if self.scale == "quick" else 0
+        return self.describe(self.replications or quick)
 
     def describe(self, replications: int = 0) -> str:
         """`label`, for jobs with a count of replications that is not the paper's."""
@@ -84,18 +79,24 @@ class Study:
         numerics = "the paper's" if self.scale == "literal" else "fast"
         return f"Scale {self.scale}: {count} replications, {numerics} numerics, seed {self.seed}"
 
-    def run(self, jobs: Iterable[J]) -> dict[J, Runs]:
-        """Each job's arrays, at this study's seed and numerics. What is missing is computed."""
-        wanted = {job: self._blocks(job) for job in jobs}
+    def declare(self, jobs: Iterable[Job]) -> None:
+        """Name the jobs that `run` will need, so that `gboed reproduce` can plan for them.
+
+        Call it in a cell tagged `jobs`. Nothing is computed.
+        """
+        self._declared += jobs
+        if settings().plan:
+            wanted = (block for job in self._declared for block in self._blocks(job))
+            plan.note({block: self.store for block in wanted if self.store.load(block) is None})
+
+    def run(self, jobs: Iterable[J] | None = None) -> dict[J, Runs]:
+        """The arrays of these jobs, or of those declared. What is missing is computed."""
+        wanted = {job: self._blocks(job) for job in (self._declared if jobs is None else jobs)}
         found = {block: self.store.load(block) for parts in wanted.values() for block in parts}
         missing = {block: self.store for block, runs in found.items() if runs is None}
-        if plan := os.environ.get("GBOED_PLAN"):
-            with open(plan, "ab") as file:
-                file.write(cloudpickle.dumps(missing))
-            raise Planned
         if missing:
-            print(batch.estimate(missing), file=sys.stderr)
-            batch.compute(missing)
+            print(workers.estimate(missing), file=sys.stderr)
+            workers.compute(missing)
         results = {}
         for job, parts in wanted.items():
             each = [found[block] or self._computed(block) for block in parts]

@@ -10,12 +10,13 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from gboed_core import checks
-from gboed_core.inference import Conjugate, UpdateRule
+from gboed_core.beyond.recommended import COARSE_QUADRATURE
+from gboed_core.beyond.smc import SMC
+from gboed_core.inference import Conjugate
 from gboed_core.loop import Method
 from gboed_core.losses import Loss, WeightedScoreMatching
-from gboed_core.paper.config import Config
-from gboed_core.quadrature import Quadrature
-from gboed_core.smc import SMC
+from gboed_core.paper.jobs import Config
+from gboed_core.paper.update_rules import UpdateRule
 from gboed_core.variational import Variational
 
 CHANGES = (
@@ -44,7 +45,7 @@ class Variation(Config):
         if method is None:
             return None
         loss, fit = method.loss, method.inference
-        assert isinstance(fit, Conjugate | Variational)
+        assert isinstance(fit, Conjugate | Variational) and isinstance(fit.rule, UpdateRule)
         if self.change == "amplitude 1" and isinstance(loss, WeightedScoreMatching):
             return method if loss.omega == 1 else replace(method, loss=replace(loss, amplitude=1.0))
         if self.change == "γ and c set once" and isinstance(loss, WeightedScoreMatching):
@@ -58,7 +59,7 @@ class Variation(Config):
         if self.change == "exact posterior":
             return replace(method, inference=Conjugate() if self.problem == "regression" else SMC())
         if self.change == "quadrature":
-            return replace(method, estimator=Quadrature(256, max_nodes=40))
+            return replace(method, estimator=COARSE_QUADRATURE)
         return method
 
     @property

@@ -1,0 +1,68 @@
+"""Import paths of earlier releases, kept alive from one table. New code uses the new paths."""
+
+import sys
+from functools import partial
+from importlib import import_module
+from importlib.abc import Loader, MetaPathFinder
+from importlib.machinery import ModuleSpec
+from pkgutil import resolve_name
+from types import ModuleType
+
+MOVED = {
+    # A module, or after a colon one name of a module, relative to gboed_core.
+    "beliefs:Widened": "beyond.widened:Widened",
+    "calibration": "beyond.calibration",
+    "custom": "experiment.custom",
+    "explore.browser": "bench.browser",
+    "explore.latency": "bench.latency",
+    "gradient_search": "beyond.ascent",
+    "inference:UpdateRule": "paper.update_rules:UpdateRule",
+    "observations": "experiment.observations",
+    "paper.batch": "batch.workers",
+    "paper.beyond": "paper.exact_protocol",
+    "paper.claims": "report.claims",
+    "paper.config": "paper.jobs",
+    "paper.hardware": "report.hardware",
+    "paper.parameters": "batch.parameters",
+    "paper.plots": "report.plots",
+    "paper.project": "batch.project",
+    "paper.searches": "paper.race",
+    "paper.store": "batch.store",
+    "paper.style": "report.style",
+    "paper.tables": "report.tables",
+    "plots": "experiment.diagnostics",
+    "quadrature": "beyond.quadrature",
+    "recommended": "beyond.recommended",
+    "robust_losses": "beyond.density_scores",
+    "saving": "experiment.saving",
+    "sheets": "experiment.sheets",
+    "smc": "beyond.smc",
+    "summaries": "experiment.summaries",
+    "svi": "bench.svi",
+    "vectorise": "experiment.vectorise",
+}
+_PREFIX = "gboed_core."
+_NEW = {_PREFIX + old: _PREFIX + new for old, new in MOVED.items()}
+
+
+class _Finder(MetaPathFinder, Loader):
+    """Answers an old path with the very module that is at the new one."""
+
+    def find_spec(self, name: str, path: object, target: object = None) -> ModuleSpec | None:
+        return ModuleSpec(name, self) if name in _NEW else None
+
+    def exec_module(self, module: ModuleType) -> None:
+        sys.modules[module.__name__] = import_module(_NEW[module.__name__])
+
+
+def _attribute(module: str, name: str) -> object:
+    if new := _NEW.get(f"{module}:{name}") or _NEW.get(f"{module}.{name}"):
+        return resolve_name(new)
+    raise AttributeError(f"module {module!r} has no attribute {name!r}")
+
+
+def install() -> None:
+    """Nothing is imported until an old path is used."""
+    sys.meta_path.insert(0, _Finder())
+    for module in ("gboed_core", *(old.partition(":")[0] for old in _NEW if ":" in old)):
+        vars(import_module(module))["__getattr__"] = partial(_attribute, module)

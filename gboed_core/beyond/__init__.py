@@ -1,0 +1,1 @@
+"""What the paper leaves open: quadrature, exact posteriors, other losses and a better search."""

@@ -1,0 +1,250 @@
+"""Your own experiment: ask for a design, measure, and tell the outcome (docs/experiments.md).
+
+This is the loop of `gboed_core.loop` with a batch of one, and you in the place of the simulator.
+"""
+
+from __future__ import annotations
+
+import os
+import warnings
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gboed_core import checks, loop
+from gboed_core.beliefs import Belief
+from gboed_core.beyond.calibration import observation_weights
+from gboed_core.beyond.recommended import recommended
+from gboed_core.experiment import diagnostics, saving, summaries
+from gboed_core.experiment.observations import MAX_OBSERVATIONS
+from gboed_core.inference import Data
+from gboed_core.losses import Loss
+from gboed_core.models import Model
+from gboed_core.numerics import draw, log_likelihood
+from gboed_core.randomness import Random
+from gboed_core.search import Utility, best
+from gboed_core.spaces import Candidates
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from pandas import DataFrame
+
+
+class DiscountWarning(UserWarning):
+    """The loss has set half of the observations aside, or more."""
+
+
+class Experiment:
+    """A sequential experiment on `model`, under the recommended method unless a `loss` is given.
+
+    Suggestions come from the model's design space, or from `candidates` if they are given. With
+    `repeats=False` each candidate can be measured once. All randomness comes from `seed`.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        loss: Loss | None = None,
+        seed: int = 0,
+        *,
+        candidates: object = None,
+        repeats: bool = True,
+    ) -> None:
+        if not isinstance(model, Model):
+            raise TypeError(f"model must be a model, such as LinearRegression(), not {model!r}")
+        checks.one_of("repeats", repeats, True, False)
+        self._model, self._loss, self._repeats = model, loss, bool(repeats)
+        self._seed, self._method = checks.count("seed", seed, least=0), recommended(model, loss)
+        self._rng = Random(self._seed, replications=[0])
+        candidates = model.space if candidates is None else candidates
+        self._candidates: Tensor | None = None
+        if candidates is not model.space or isinstance(candidates, Candidates):
+            listed = candidates.designs if isinstance(candidates, Candidates) else candidates
+            self._candidates = checks.rows("candidates", listed, model.space.dim)
+        elif not repeats:
+            raise ValueError("repeats=False needs a list of designs: give candidates=")
+
+        rng = Random("probe")
+        outcome = model.outcome(model.prior.sample(5, rng), model.space.sample(3, rng))
+        value = self.loss.tuned(outcome, 1).log_gibbs(outcome, draw(outcome, rng))
+        if np.shape(value) != outcome.batch_shape:
+            raise ValueError(
+                f"the loss must be shaped like outcome.log_prob(y), {list(outcome.batch_shape)}, "
+                f"not {list(np.shape(value))}: sum over the coordinates of y and nothing else"
+            )
+        self._shape = outcome.event_shape
+        self._state, self._weights = loop.State(model.prior), torch.zeros(0, dtype=torch.float64)
+
+    @property
+    def model(self) -> Model:
+        return self._model
+
+    @property
+    def loss(self) -> Loss:
+        """The loss in use: yours, or the recommended one."""
+        return self._method.loss
+
+    @property
+    def belief(self) -> Belief:
+        """The current belief about θ, as `gibbs_eig` takes it."""
+        return self._state.belief.select(0)
+
+    def ask(self, n: int | None = None) -> Any:
+        """The next design, as a number or a vector; or an array of `n` to measure together.
+
+        Asking changes nothing. Each design of a batch is chosen as if those before it had been
+        measured and had come out as expected.
+        """
+        size, state = 1 if n is None else checks.count("n", n), self._state
+        left, chosen = self._available(state), []
+        if left is not None and not self._repeats and len(left) < size:
+            raise ValueError(f"asked for {size}, but only {len(left)} of the candidates are unused")
+        while True:
+            designs, _ = loop.choose(self.model, self._among(state), state, self._rng)
+            chosen.append(designs[0])
+            if len(chosen) == size:
+                batch = torch.stack(chosen).squeeze(1).numpy()
+                return batch if n is not None else batch[0] if batch.ndim > 1 else float(batch[0])
+            imagined = Data(designs[None], self._expected(state.belief.select(0), designs))
+            state = loop.update(self.model, self._method, state, imagined, self._rng)
+
+    def tell(self, designs: object, outcomes: object) -> None:
+        """Add one observation or many, suggested or not. If any is refused, none is added."""
+        xi = checks.rows("designs", designs, self.model.space.dim)
+        y = checks.numbers("outcomes", outcomes)
+        y = y.reshape(-1, self._shape.numel()) if len(self._shape) > 1 and y.ndim > 1 else y
+        y = checks.rows("outcomes", y, self._shape.numel()).reshape(-1, *self._shape)
+        if len(xi) != len(y):
+            raise ValueError(f"there are {len(xi)} designs but {len(y)} outcomes")
+        if len(self._weights) + len(y) > MAX_OBSERVATIONS:
+            raise ValueError(f"an experiment holds at most {MAX_OBSERVATIONS:,} observations")
+        self._refuse_impossible(xi, y)
+        new = Data(xi[None], y[None])
+        state = loop.update(self.model, self._method, self._state, new, self._rng)
+        assert state.data is not None
+        weights = observation_weights(self.model, self.loss, state.belief, state.data)[0]
+        if message := _discounted(weights):
+            warnings.warn(message, DiscountWarning, stacklevel=2)
+        self._state, self._weights = state, weights
+
+    def predict(self, designs: object, level: float = 0.9) -> DataFrame:
+        """The mean, sd and central interval of a new, sound measurement at each design.
+
+        The index holds the designs. A vector outcome has one row for each of its coordinates.
+        """
+        xi = checks.rows("designs", designs, self.model.space.dim)
+        return summaries.predictions(self.model, self.belief, xi, level)
+
+    @property
+    def history(self) -> DataFrame:
+        """Each observation in the order told, with its weight: 1 in full, 0 if set aside."""
+        return summaries.history(*self._observed(self._state), self._weights)
+
+    @property
+    def posterior(self) -> DataFrame:
+        """The mean, sd and central 90% interval of each parameter, in its own units."""
+        return summaries.posterior(self.model, self.belief)
+
+    def plot_fit(self, ax: Axes | None = None, color: str | None = None) -> Axes:
+        """The prediction and the observations, with those that count for little drawn hollow."""
+        space = self.model.space if self._candidates is None else Candidates(self._candidates)
+        observed = self._observed(self._state)
+        return diagnostics.fit(self.model, self.belief, space, *observed, self._weights, ax, color)
+
+    def plot_eig(self, ax: Axes | None = None) -> Axes:
+        """The Gibbs EIG of the next measurement, and the design that `ask` suggests."""
+        suggested, left = torch.tensor(self.ask(1)).reshape(-1), self._available(self._state)
+        method, step = self._method, self._state.step
+        rng = self._rng.select(0).child("design", step, "estimate")  # as in `loop.choose`
+        loss = method.design_loss or method.loss
+        utility = Utility(self.model, loss, self.belief, method.estimator, step, rng)
+        space = self.model.space if left is None else Candidates(left)
+        return diagnostics.eig(utility, space, suggested, ax)
+
+    def plot_posterior(self) -> list[Axes]:
+        """Each parameter's posterior beside its prior."""
+        return diagnostics.posterior(self.model, self.belief)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the experiment as JSON. If that fails, an earlier file is left as it was."""
+        settings = self.model, self._loss, self._seed, self._candidates, self._repeats
+        saving.save(path, saving.Saved(*settings, self._state, self._weights))
+
+    @classmethod
+    def load(
+        cls, path: str | os.PathLike[str], *, model: Model | None = None, loss: Loss | None = None
+    ) -> Experiment:
+        """Resume a saved experiment. A `model` or `loss` of your own must be given again."""
+        saved = saving.load(path, model, loss)
+        experiment = cls(*saved[:3], candidates=saved.candidates, repeats=saved.repeats)
+        experiment._state, experiment._weights = saved.state, saved.weights
+        return experiment
+
+    def __repr__(self) -> str:
+        n, aside = len(self._weights), int((self._weights < 0.5).sum())
+        return (
+            f"Experiment on {type(self.model).__name__} with {type(self.loss).__name__}: "
+            f"{n} observation{'s' * (n != 1)}, {aside} discounted"
+        )
+
+    def _repr_html_(self) -> str:
+        return summaries.html(repr(self), _discounted(self._weights), self.posterior, self.history)
+
+    def _observed(self, state: loop.State) -> tuple[Tensor, Tensor]:
+        if state.data is None:
+            empty = self._weights.new_zeros
+            return empty(0, self.model.space.dim), empty(0, *self._shape)
+        return state.data.designs[0], state.data.outcomes[0]
+
+    def _available(self, state: loop.State) -> Tensor | None:
+        """The candidates that may still be chosen. One listed twice may be measured twice."""
+        left = self._candidates
+        if left is None or self._repeats:
+            return left
+        for design in self._observed(state)[0]:
+            matches = left.isclose(design, rtol=1e-6, atol=0).all(1).nonzero()
+            if len(matches):
+                nearest = matches[(left[matches[:, 0]] - design).norm(dim=1).argmin()]
+                left = left[torch.arange(len(left)) != nearest]
+        return left
+
+    def _among(self, state: loop.State) -> loop.Method:
+        left = self._available(state)
+        if left is None:
+            return self._method
+        return replace(self._method, search=lambda utility, rng: best(left, utility(left)))
+
+    @torch.no_grad()
+    def _expected(self, belief: Belief, design: Tensor) -> Tensor:
+        """The likeliest of some predicted outcomes. Unlike their mean, it can always occur."""
+        outcome = self.model.outcome(belief.points(256), design)
+        y = draw(outcome, Random("expected"))[0]
+        return y[log_likelihood(outcome, y[:, None, None]).logsumexp(-1).argmax()][None, None]
+
+    def _refuse_impossible(self, designs: Tensor, outcomes: Tensor) -> None:
+        outcome = self.model.outcome(self.model.prior.points(64), designs)
+        assert outcome.support is not None
+        y = outcomes.unsqueeze(1)
+        possible = outcome.support.check(y).any(-1)
+        if possible.all():
+            possible = (log_likelihood(outcome, y) > -torch.inf).any(-1)
+        if not possible.all():
+            row = int((~possible).nonzero()[0])
+            raise ValueError(
+                f"outcomes[{row}] is {outcomes[row].tolist()}, which the model's "
+                f"{type(outcome).__name__} cannot give at the design {designs[row].tolist()}"
+            )
+
+
+def _discounted(weights: Tensor) -> str:
+    """What to say if half of the observations or more have lost half their weight."""
+    aside = int((weights < 0.5).sum())
+    if len(weights) < 3 or 2 * aside < len(weights):
+        return ""
+    return (
+        f"{aside} of {len(weights)} observations have a weight below one half, so the posterior "
+        "ignores much of the data. Check their units, the prior, the noise and the loss's omega."
+    )

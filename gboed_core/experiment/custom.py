@@ -1,0 +1,241 @@
+"""Your own model: a prior and a likelihood, or a Pyro program.
+
+Either is written for one value of the parameters and one design, in the parameters' own units.
+The library works on a flat, unconstrained θ, so each parameter is mapped from the real line onto
+the support of its prior, and the prior's density gains the Jacobian of that map.
+"""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Size, Tensor
+from torch.distributions import Distribution, biject_to
+
+from gboed_core.beliefs import Belief
+from gboed_core.experiment.vectorise import Precision, over_pairs, over_rows
+from gboed_core.models import Model
+from gboed_core.randomness import Random
+from gboed_core.spaces import Candidates, Space
+
+Site = Callable[[str, Distribution], Tensor]
+"""Gives a parameter its value, when told its name and its prior."""
+
+
+class _Program(Model):
+    """A model that names its parameters one by one, and then returns the outcome's distribution."""
+
+    def __init__(self, designs: object) -> None:
+        self._space = designs if isinstance(designs, Space) else Candidates(designs)
+        self._shapes: dict[str, Size] = {}
+        examples = self._space.sample(3, Random("check"))
+        self._example = examples[0]
+        with Random("check").seeding_torch(), Precision(torch.float64):
+            self._run(self._register, self._example)
+        if not self._shapes:
+            raise ValueError("the model has no parameters: give at least one a prior")
+        self._check(self.prior.sample(4, Random("check")), examples)
+
+    @abstractmethod
+    def _run(self, site: Site, design: Tensor | None) -> Any:
+        """p(y | θ, ξ) at one design (dim,). With no design, only the parameters are wanted."""
+
+    @property
+    def prior(self) -> Belief:
+        return _Prior(self)
+
+    @property
+    def space(self) -> Space:
+        return self._space
+
+    def outcome(self, theta: Tensor, designs: Tensor) -> Distribution:
+        return over_pairs(lambda *pair: self._trace(*pair)[0], theta, designs.to(theta.dtype))
+
+    def parameters(self, theta: Tensor) -> dict[str, Tensor]:
+        return over_rows(lambda one: {k: v.value for k, v in self._trace(one)[1].items()}, theta)
+
+    def _register(self, name: str, prior: Distribution) -> Tensor:
+        if not isinstance(prior, Distribution) or prior.support is None:
+            raise TypeError(f"the prior of {name!r} must be a torch distribution, not {prior!r}")
+        if prior.support.is_discrete:
+            raise ValueError(f"{name!r} has a discrete prior, and parameters must be continuous")
+        value = prior.sample()
+        self._shapes[name] = Size(biject_to(prior.support).inverse_shape(value.shape))
+        return value
+
+    def _trace(self, theta: Tensor, design: Tensor | None = None) -> tuple[Any, dict[str, _Value]]:
+        """Run the model at one θ (p,), and keep what it says of each parameter."""
+        sizes = [shape.numel() for shape in self._shapes.values()]
+        parts, values = dict(zip(self._shapes, theta.split(sizes), strict=True)), {}
+
+        def site(name: str, prior: Distribution) -> Tensor:
+            free = parts[name].reshape(self._shapes[name])
+            values[name] = _Value(prior, free, biject_to(prior.support)(free))
+            return values[name].value
+
+        with Precision(theta.dtype):
+            return self._run(site, design), values
+
+    def _check(self, theta: Tensor, designs: Tensor) -> None:
+        """Fail now, and by name, if the model cannot be run on many values at once."""
+        for i, design in enumerate(designs):
+            single, values = self._trace(theta[i], design)
+            if not isinstance(single, Distribution):
+                raise TypeError(
+                    "the likelihood must return a torch distribution, such as Normal(mean, sd), "
+                    f"not a {type(single).__name__}"
+                )
+            try:
+                outcome = self.outcome(theta, designs)
+            except (RuntimeError, TypeError, ValueError) as error:
+                raise ValueError(
+                    "the model runs on one value but not on many. Use torch functions throughout: "
+                    "torch.exp for math.exp or np.exp, torch.where for `if`, and torch.stack for "
+                    f"torch.tensor([a, b]). Torch says: {error}"
+                ) from error
+            with Random("check").seeding_torch(), Precision(torch.float64):
+                y = single.sample()
+                expected = single.log_prob(y).sum()
+            if not outcome.log_prob(y.reshape(outcome.event_shape))[i, i].isclose(expected):
+                raise ValueError(
+                    f"the likelihood is NaN or varies between runs at {design.tolist()}"
+                )
+            for name, usual in self._trace(theta[i])[1].items():
+                if not usual.log_prob().isclose(values[name].log_prob()):
+                    raise ValueError(f"the prior of {name!r} is NaN or depends on the design")
+
+
+@dataclass(frozen=True)
+class _Value:
+    """A parameter's prior, and its value on the real line and in its own units."""
+
+    prior: Distribution
+    free: Tensor
+    value: Tensor
+
+    def log_prob(self) -> Tensor:
+        with Precision(self.free.dtype):
+            jacobian = biject_to(self.prior.support).log_abs_det_jacobian(self.free, self.value)
+            return self.prior.log_prob(self.value).sum() + jacobian.sum()
+
+
+@dataclass(frozen=True)
+class _Prior(Belief):
+    model: _Program
+
+    def sample(self, n: int, rng: Random) -> Tensor:
+        seeds = rng.integers(2**31, 1).flatten().tolist()
+        draws = torch.stack([self._sample(n, Random(seed)) for seed in seeds])
+        return draws.reshape(*rng.batch_shape, n, -1).to(rng.dtype)
+
+    def _sample(self, n: int, rng: Random) -> Tensor:
+        """Draw the parameters in turn, since the prior of one may depend on those before it."""
+        shapes = self.model._shapes
+        parts = {
+            k: torch.zeros(n, shape.numel(), dtype=torch.float64) for k, shape in shapes.items()
+        }
+        for name in shapes:
+
+            def prior(theta: Tensor, _: Tensor, name: str = name) -> Distribution:
+                return self.model._trace(theta)[1][name].prior
+
+            given = over_pairs(prior, torch.cat([*parts.values()], 1), torch.zeros(1, 1))
+            with rng.seeding_torch():
+                parts[name] = biject_to(given.support).inv(given.sample()).reshape(n, -1)
+        return torch.cat([*parts.values()], 1)
+
+    def log_prob(self, theta: Tensor) -> Tensor:
+        def one(theta: Tensor) -> Tensor:
+            return torch.stack([x.log_prob() for x in self.model._trace(theta)[1].values()]).sum()
+
+        return over_rows(one, theta)
+
+
+class CustomModel(_Program):
+    """A model from independent priors, a likelihood and a design space.
+
+        CustomModel(
+            prior={"top": LogNormal(0.0, 1.0), "half": Uniform(0.0, 10.0)},
+            likelihood=lambda dose, top, half: Normal(top * dose / (half + dose), 0.1),
+            designs=Box(0, 50),
+        )
+
+    `likelihood` takes one design (a number, or a vector) and then the parameters by name. It
+    returns the distribution of one outcome, which may be a vector. `designs` is a `Box`,
+    `Candidates`, or a list of candidates.
+    """
+
+    def __init__(
+        self,
+        prior: Mapping[str, Distribution],
+        likelihood: Callable[..., Distribution],
+        designs: object,
+    ) -> None:
+        if not isinstance(prior, Mapping):
+            raise TypeError(f"prior must be a dict from names to distributions, not {prior!r}")
+        self._priors, self._likelihood = dict(prior), likelihood
+        super().__init__(designs)
+
+    def _run(self, site: Site, design: Tensor | None) -> Distribution | None:
+        values = {name: site(name, prior) for name, prior in self._priors.items()}
+        return None if design is None else self._likelihood(design.squeeze(0), **values)
+
+
+class PyroModel(_Program):
+    """A model from a Pyro program, `program(design)`.
+
+    The sample site named `outcome` is what gets measured, and every other one is a parameter.
+    Priors may depend on other parameters, but not on the design. A program that is written for a
+    whole data set, with a plate over the designs, takes `plated=True` and is given a set of one.
+    """
+
+    def __init__(
+        self,
+        program: Callable[[Tensor], object],
+        designs: object,
+        outcome: str = "y",
+        *,
+        plated: bool = False,
+    ) -> None:
+        self._program, self._outcome, self._plated = program, outcome, plated
+        super().__init__(designs)
+
+    def _run(self, site: Site, design: Tensor | None) -> Distribution:
+        from pyro.poutine.messenger import Messenger
+        from pyro.poutine.util import site_is_subsample
+
+        outcome, found = self._outcome, []
+
+        class Sites(Messenger):
+            def _pyro_param(self, message: Any) -> None:
+                raise ValueError(f"{message['name']!r} is a pyro.param: give it a prior, or fix it")
+
+            def _pyro_sample(self, message: Any) -> None:
+                name, given = message["name"], message["fn"]
+                if site_is_subsample(message) or message["infer"].get("_deterministic"):
+                    return
+                if message["mask"] is not None or message["scale"] != 1:
+                    raise ValueError(
+                        f"the site {name!r} is masked or scaled, which is not supported"
+                    )
+                if name == outcome:
+                    found.append(given)
+                    message["value"] = torch.zeros(given.shape())
+                elif message["is_observed"]:
+                    raise ValueError(f"the site {name!r} is observed, but outcome={outcome!r}")
+                else:
+                    message["value"] = site(name, given)
+
+        design = (self._example if design is None else design).squeeze(0)
+        with Sites():
+            self._program(design[None] if self._plated else design)
+        if len(found) != 1:
+            raise ValueError(
+                f"the program must have one sample site named {outcome!r}, or outcome= must name "
+                f"another of {list(self._shapes)}"
+            )
+        return found[0]

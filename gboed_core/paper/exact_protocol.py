@@ -1,0 +1,177 @@
+"""The paper's problems under the exact protocol, as jobs for the store (docs/beyond.md)."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Laplace, Normal
+
+from gboed_core import checks
+from gboed_core.batch.store import Runs
+from gboed_core.beyond.calibration import calibrated
+from gboed_core.beyond.density_scores import DensityPower
+from gboed_core.beyond.recommended import recommended
+from gboed_core.loop import Method
+from gboed_core.losses import Loss, NegativeLogLikelihood, WeightedScoreMatching
+from gboed_core.models import LinearRegression
+from gboed_core.numerics import log_likelihood
+from gboed_core.paper.jobs import Config
+from gboed_core.paper.scenarios import REPLICATIONS, STEPS, World
+from gboed_core.paper.simulate import counting_divergence, simulate
+from gboed_core.randomness import Random
+from gboed_core.search import RandomDesign
+
+REVISION = 1
+"""Part of every key. Raise it when a change alters these results."""
+
+METHODS = (
+    "Prior only",
+    "Exact Bayes",
+    "Calibrated IMQ",
+    "Density power",
+    "Recommended",
+    "BEIG + Recommended",
+    "Random + Recommended",
+    "Oracle",
+)
+VARIANTS = ("paper", "truths from the prior", "upward outliers", "10% outliers", "tuning")
+
+
+@dataclass(frozen=True)
+class Trial:
+    """One of `METHODS` in one scenario, with the paper's truth or one of the other `VARIANTS`.
+
+    The settings of the recommended method were chosen on the variant "tuning", whose truths and
+    noise are used for nothing that is reported.
+    """
+
+    problem: str
+    scenario: str
+    method: str
+    variant: str = "paper"
+    dim: int | None = None
+    seed: int = 0
+    numerics: str = "fast"
+
+    def __post_init__(self) -> None:
+        checks.one_of("method", self.method, *METHODS)
+        checks.one_of("variant", self.variant, *VARIANTS)
+        object.__setattr__(self, "dim", self._published.dim)
+
+    @property
+    def _published(self) -> Config:
+        return Config(self.problem, self.scenario, dim=self.dim, seed=self.seed)
+
+    def random(self, replications: Sequence[int]) -> Random:
+        """The noise of the published protocol's runs, so that the two can be paired."""
+        rng = self._published.random(replications)
+        return rng.child("tuning") if self.variant == "tuning" else rng
+
+    def world(self, replication: int) -> World:
+        world = self._published.world(replication)
+        if self.variant in ("truths from the prior", "tuning"):
+            prior, rng = world.model.prior, self.random([replication]).child("truth").select(0)
+            theta = prior.sample(1, rng)[0].double()
+            if self.variant == "tuning":  # Some truths within the prior, and some far outside it.
+                far = 8.0 if self.problem == "regression" else 2.0
+                theta = prior.mean + (theta - prior.mean) * (1.0, far, far, far)[replication % 4]
+            world = replace(world, theta=tuple(theta.tolist()))
+        if self.variant == "upward outliers":
+            world = replace(world, shift=(-world.shift[1], -world.shift[0]))
+        if self.variant == "10% outliers" and world.contamination:
+            world = replace(world, contamination=0.1)
+        if self.method == "Oracle":
+            told = world.true_model
+            if world.laplace and isinstance(told, LinearRegression):
+                told = _LaplaceRegression(told.sigma)
+            world = replace(world, model=told)
+        return world
+
+    def build(self, world: World) -> Method | None:
+        """What is passed to the loop. All but the oracle see the assumed model and no more."""
+        model, bayes = world.model, NegativeLogLikelihood()
+        if self.method == "Prior only":
+            return None
+        if self.method == "Oracle" and world.contamination:
+            loss = TrueOutliers(rate=world.contamination, shift=world.shift)
+            return replace(recommended(model, loss), design_loss=bayes)
+        if self.method in ("Exact Bayes", "Oracle"):
+            return recommended(model, bayes)
+        if self.method == "Calibrated IMQ":
+            return recommended(model, calibrated(model, WeightedScoreMatching()))
+        if self.method == "Density power":
+            return recommended(model, calibrated(model, DensityPower()))
+        method = recommended(model)
+        if self.method == "Random + Recommended":
+            return replace(method, search=RandomDesign())
+        return replace(method, design_loss=bayes) if self.method.startswith("BEIG") else method
+
+    def key(self) -> dict[str, object]:
+        """The exact protocol has one set of numerics, whatever the scale."""
+        return asdict(self) | {"numerics": "fast", "revision": REVISION, "protocol": "exact"}
+
+    @property
+    def label(self) -> str:
+        return f"exact-{self.problem}-{self.scenario}-{self.method}"
+
+    @property
+    def replications(self) -> int:
+        return REPLICATIONS[self.problem]
+
+    @property
+    def block_size(self) -> int:
+        return 50
+
+    @property
+    def cost(self) -> float:
+        if self.method == "Prior only":
+            return 0.02
+        return {"regression": 0.12, "pharmacokinetics": 0.11, "location": 0.6}[self.problem]
+
+    def simulate(self, replications: Sequence[int]) -> Runs:
+        """The final metrics with the coverage of 90% intervals, and the time."""
+        blank = replace(self, method="Prior only")
+        return counting_divergence(self._batch, replications, lambda: blank._batch([0]))
+
+    def _batch(self, replications: Sequence[int]) -> Runs:
+        """Replications that assume the same model run together, a cache-sized batch at a time."""
+        worlds = {r: self.world(r) for r in replications}
+        parts, order = [], []
+        for model in dict.fromkeys(world.model for world in worlds.values()):
+            alike = [r for r in replications if worlds[r].model == model]
+            method = self.build(worlds[alike[0]])
+            for rows in (alike[i : i + 10] for i in range(0, len(alike), 10)):
+                batch, steps = [worlds[r] for r in rows], STEPS[self.problem]
+                parts.append(simulate(batch, method, steps, self.random(rows), coverage=True)[0])
+                order += rows
+        back = [order.index(r) for r in replications]
+        return {name: np.concatenate([part[name] for part in parts])[back] for name in parts[0]}
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrueOutliers(Loss):
+    """The log loss of what really happens: at this `rate`, y loses a uniform amount in `shift`."""
+
+    rate: float
+    shift: tuple[float, float]
+
+    def __call__(self, outcome: Distribution, y: Tensor) -> Tensor:
+        low, high = self.shift
+        # Φ(b) − Φ(a) is even about the interval's middle, and accurate on its negative side.
+        middle, half = -(y + (low + high) / 2 - outcome.mean).abs(), (high - low) / 2
+        scale = -math.sqrt(2) * outcome.stddev
+        mass = (torch.erfc((middle + half) / scale) - torch.erfc((middle - half) / scale)) / 2
+        bad = (self.rate / (high - low) * mass).log()
+        return -torch.logaddexp(math.log1p(-self.rate) + log_likelihood(outcome, y), bad)
+
+
+@dataclass(frozen=True)
+class _LaplaceRegression(LinearRegression):
+    def outcome(self, theta: Tensor, designs: Tensor) -> Laplace:  # type: ignore[override]
+        normal: Normal = super().outcome(theta, designs)
+        return Laplace(normal.loc, normal.scale, validate_args=False)

@@ -1,0 +1,215 @@
+"""The paper's methods under the published protocol (docs/conventions.md), as jobs for the store."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, replace
+
+import torch
+
+from gboed_core import checks
+from gboed_core.batch.store import Runs
+from gboed_core.eig import NestedMonteCarlo
+from gboed_core.gp_ucb import GPUCB
+from gboed_core.inference import Conjugate, Inference
+from gboed_core.loop import Method
+from gboed_core.losses import Loss, NegativeLogLikelihood, ScoreMatching, WeightedScoreMatching
+from gboed_core.paper.scenarios import REPLICATIONS, STEPS, World, world
+from gboed_core.paper.simulate import counting_divergence, simulate
+from gboed_core.paper.update_rules import UpdateRule
+from gboed_core.randomness import Random
+from gboed_core.schedules import ExponentialDecay
+from gboed_core.search import GridSearch, RandomDesign, RandomSearch, Search
+from gboed_core.variational import Variational
+
+REVISION = 1
+"""Part of every key. Raise it when a change alters results, so that stored runs are not reused."""
+
+PAPER_FIT = Variational(steps=10_000, draws=1, rate=0.005, final_rate=0.005)
+LOCATION_SEARCH = GPUCB(15.0, 4.0, 12.0, rounds=9, coordinates=1)
+
+
+@dataclass(frozen=True)
+class Config:
+    """One method in one scenario. `configure` builds it from the names in the paper's tables.
+
+    `loss` is "prior" (no data), "nll", "sm" or "imq". For "imq", c decays at rate `b`, or is fixed
+    at `c`, or with neither is the predictive sd. `acquisition` is "gibbs", "unweighted" (the Gibbs
+    EIG without importance weights), "beig" or "random".
+    """
+
+    problem: str
+    scenario: str
+    loss: str = "nll"
+    omega: float = 1.0
+    b: float | None = None
+    c: float | None = None
+    acquisition: str = "gibbs"
+    dim: int | None = None
+    seed: int = 0
+    numerics: str = "fast"
+
+    def __post_init__(self) -> None:
+        checks.one_of("loss", self.loss, "prior", "nll", "sm", "imq")
+        checks.one_of("acquisition", self.acquisition, "gibbs", "unweighted", "beig", "random")
+        checks.one_of("numerics", self.numerics, "fast", "literal")
+        # Equal configurations must have equal keys, however their numbers were typed.
+        for name in ("omega", "b", "c"):
+            if name == "omega" or getattr(self, name) is not None:
+                checks.positive(name, getattr(self, name))
+                object.__setattr__(self, name, float(getattr(self, name)))
+        dim = self.world(0).model.space.dim
+        object.__setattr__(self, "dim", dim if self.problem == "location" else None)
+
+    def world(self, replication: int) -> World:
+        return world(self.problem, self.scenario, replication, self.dim)
+
+    def random(self, replications: Sequence[int]) -> Random:
+        """The same for every method and scenario, so that differences can be paired."""
+        return Random(f"{self.seed}/{self.problem}/{self.dim}", replications, torch.float32)
+
+    def method(self) -> Method | None:
+        """What is passed to the sequential loop. "Prior only" runs no experiments."""
+        if self.loss == "prior":
+            return None
+        estimator, search = self._search()
+        return Method(
+            loss=self._loss(),
+            inference=self._inference(),
+            estimator=replace(estimator, weighted=self.acquisition != "unweighted"),
+            search=RandomDesign() if self.acquisition == "random" else search,
+            design_loss=NegativeLogLikelihood() if self.acquisition == "beig" else None,
+        )
+
+    def _loss(self) -> Loss:
+        if self.loss != "imq":
+            return {"nll": NegativeLogLikelihood, "sm": ScoreMatching}[self.loss](self.omega)
+        if self.b is not None:
+            q1, q2 = (0.8, 0.2) if self.problem == "pharmacokinetics" else (9.0, 1.0)
+            return WeightedScoreMatching(self.omega, ExponentialDecay(self.b, q1, q2))
+        return WeightedScoreMatching(self.omega, self.c or "predictive")
+
+    def _inference(self) -> Inference:
+        if self.problem == "regression":
+            rule = UpdateRule("original", "history")
+        elif self.problem == "pharmacokinetics":
+            rule = UpdateRule("previous", "history")
+        elif self.loss == "nll":
+            rule = UpdateRule("previous", "history", paired=False)
+        else:
+            rule = UpdateRule("previous_mean", "mean", paired=False)
+        if self.numerics == "literal":
+            return replace(PAPER_FIT, rule=rule)
+        if self.problem == "regression":
+            return Conjugate(diagonal=True, rule=rule)
+        if self.problem == "pharmacokinetics":
+            return Variational(steps=300, drift=PAPER_FIT.rate, rule=rule)
+        # The weighted loss moves the belief very little, so its fit is soon done.
+        steps, rate = (30, 0.04) if self.loss == "imq" else (100, 0.1)
+        return Variational(steps, rate=rate, drift=PAPER_FIT.rate, rule=rule)
+
+    def _search(self) -> tuple[NestedMonteCarlo, Search]:
+        literal = self.numerics == "literal"
+        if self.problem == "regression":
+            fast = NestedMonteCarlo(2000, share="outer")
+            return NestedMonteCarlo() if literal else fast, GridSearch(100)
+        if self.problem == "pharmacokinetics":
+            if literal:
+                return NestedMonteCarlo(), GPUCB(20.0, 10.0, 6.0, rounds=5)
+            return NestedMonteCarlo(share="outer"), RandomSearch(80, ends=True)
+        if literal:
+            return NestedMonteCarlo(), LOCATION_SEARCH
+        return NestedMonteCarlo(500, share="outer"), RandomSearch(1500, ((32, 200), (128, 16)))
+
+    # What the store and the batch need to know.
+
+    def key(self) -> dict[str, object]:
+        fields = {name: value for name, value in asdict(self).items() if value is not None}
+        return fields | {"revision": REVISION}
+
+    @property
+    def label(self) -> str:
+        parts = (self.problem, self.dim and f"d{self.dim}", self.scenario, self.loss)
+        return "-".join(str(part) for part in parts if part)
+
+    @property
+    def replications(self) -> int:
+        return REPLICATIONS[self.problem]
+
+    @property
+    def block_size(self) -> int:
+        """A literal fit costs a batch little more than it costs one; a literal search does not."""
+        literal = {"regression": 90, "pharmacokinetics": 20, "location": 10}
+        return literal[self.problem] if self.numerics == "literal" else 50
+
+    @property
+    def cost(self) -> float:
+        """Rough CPU seconds a replication."""
+        if self.loss == "prior":
+            return 0.03
+        fast, literal = {
+            "regression": (0.14, 1.0),
+            "pharmacokinetics": (0.26, 9.0),
+            "location": (0.22, 100.0),
+        }[self.problem]
+        return literal if self.numerics == "literal" else fast
+
+    def simulate(self, replications: Sequence[int]) -> Runs:
+        """The arrays of `simulate.simulate`, with curves in up to two dimensions."""
+        return counting_divergence(self._batch, replications, self._blank)
+
+    def _batch(self, replications: Sequence[int]) -> Runs:
+        worlds = [self.world(r) for r in replications]
+        curves = self.dim is None or self.dim <= 2
+        rng = self.random(replications)
+        return simulate(worlds, self.method(), STEPS[self.problem], rng, curves)[0]
+
+    def _blank(self) -> Runs:
+        cheap = Config(self.problem, "well_specified", acquisition="random", dim=self.dim)
+        return cheap._batch([0])
+
+
+def default_omega(problem: str, scenario: str) -> float:
+    """The paper's ω where a table states no other."""
+    if problem == "pharmacokinetics":
+        return 0.8 if scenario == "well_specified" else 0.1
+    return 0.2 if problem == "location" else 1.0
+
+
+def configure(
+    problem: str,
+    scenario: str,
+    method: str,
+    *,
+    dim: int | None = None,
+    omega: float | None = None,
+    b: float = 0.04,
+) -> Config:
+    """The configuration of a row of the paper's tables, such as "Random + Exp-Decay".
+
+    A value in the name, as in "Exp-Decay b=0.08", "IMQ c=2" or "Power-Like omega=0.8", takes
+    precedence over the arguments. ω defaults to the paper's, and BOED always has ω = 1.
+    """
+    match = re.fullmatch(r"(?:(Random|BEIG) \+ )?(.+?)(?: (omega|b|c)=([\d.e+-]+))?", method)
+    search, name, setting, value = match.groups() if match else (None, method, None, None)
+    values = {"omega": default_omega(problem, scenario) if omega is None else omega, "b": b}
+    if setting and value:
+        values[setting] = float(value)
+    base = Config(problem, scenario, dim=dim)
+    gibbs = replace(base, omega=values["omega"], acquisition=(search or "gibbs").lower())
+    laplante, decay = replace(gibbs, loss="imq"), replace(gibbs, loss="imq", b=values["b"])
+    named = {
+        "Prior only": replace(base, loss="prior"),
+        "BOED": replace(gibbs, omega=1.0),
+        "Power-Like": gibbs,
+        "Unweighted-SM": replace(gibbs, loss="sm"),
+        "Laplante": laplante,
+        "GBOED": laplante,
+        "IMQ": replace(laplante, c=values.get("c", 2.0)),
+        "Exp-Decay": decay,
+        "Importance Weight": decay,
+        "No Importance Weight": replace(decay, acquisition="unweighted"),
+    }
+    checks.one_of("method", name, *named)
+    return named[name]

@@ -1,0 +1,1 @@
+"""From runs to tables, claims and figures."""
