@@ -127,6 +127,25 @@ def test_the_proofs_of_lesson_4_survive_another_example(edit):
 
 
 @pytest.mark.parametrize(
+    ("page", "edit"),
+    [
+        (0, ("1.5, -5.5]", "1.5, -15.5]")),
+        (1, ("[0.0, 0.0, 4.0]", "[0.0, 0.0, 6.0]")),
+        (1, ("[0.0, 2.0, 4.0]", "[-3.0, 0.5, 1.0]")),
+        (2, ("0.9, -9.0]", "0.9, -7.0]")),
+        (2, ("c=1.0, centre=centre", "c=2.0, centre=centre")),
+        (3, ("Normal(-6.0, 1.5)", "Normal(4.0, 0.5)")),
+        (3, ("1.4, -12.0]", "1.4, 30.0]")),
+        (7, ("-3 + 8 * xi", "10 - 7 * xi")),
+    ],
+    ids=lambda value: value[1] if isinstance(value, tuple) else None,
+)
+def test_a_lesson_survives_other_numbers(page, edit):
+    with lesson(PAGES[page], edit=edit):
+        pass  # Its own cells hold the checks.
+
+
+@pytest.mark.parametrize(
     "edit",
     [
         ("s**2 + 2 * g * s", "s**2"),
@@ -145,7 +164,12 @@ def test_the_forty_lines_are_about_forty_and_need_only_torch():
     (code,) = (cell.source for cell in cells(LESSONS[6]) if "def gboed(" in cell.source)
     assert 35 <= len([line for line in code.splitlines() if line.strip()]) <= 45
     assert set(re.findall(r"^(?:import|from) (\w+)", code, re.M)) == {"math", "torch"}
-    execute(code, "the forty lines", {})
+    names = {}
+    execute(code, "the forty lines", names)
+    with torch.random.fork_rng(devices=[]):
+        torch.manual_seed(0)
+        *_, (_, _, belief) = names["gboed"](lambda xi, step: 1 - 2 * xi)
+    assert belief.mean.tolist() == pytest.approx([1, -2], abs=0.05)
 
 
 def sections(path):
