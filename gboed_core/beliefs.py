@@ -45,9 +45,11 @@ class Gaussian(Belief):
     """
 
     def __init__(self, mean: object, scale: object) -> None:
-        self.mean = torch.atleast_1d(checks.numbers("mean", mean))
-        self.scale = checks.numbers("scale", scale)
+        centre, names = checks.table("mean", mean)
+        self.mean, (self.scale, _) = torch.atleast_1d(centre), checks.table("scale", scale, names)
         self.diagonal = self.scale.ndim <= self.mean.ndim
+        if names and not self.diagonal and checks.table("scale", scale)[1] not in (names, None):
+            raise ValueError(f"scale is a Cholesky factor, so it needs the mean's order, {names}")
         if self.scale.ndim == 0:
             self.scale = self.scale.expand_as(self.mean)
         if self.scale.shape not in (self.mean.shape, (*self.mean.shape, self.mean.shape[-1])):

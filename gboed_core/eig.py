@@ -157,7 +157,8 @@ def gibbs_eig(
     """
     if not isinstance(loss, Loss):
         raise TypeError(f"loss must be a Loss, such as NegativeLogLikelihood(), not {loss!r}")
-    xi, step = checks.rows("designs", designs, model.space.dim), checks.count("step", step)
+    xi = checks.rows("designs", designs, model.space.dim, model.space.names)
+    step = checks.count("step", step)
     belief = model.prior if belief is None else belief
     estimator = estimator or NestedMonteCarlo(n_outer, n_inner)
     rng = Random(checks.count("seed", seed, least=0))

@@ -55,11 +55,14 @@ def _normal(mean: Tensor, sd: Tensor | float) -> Normal:
     return Normal(mean, torch.as_tensor(sd, dtype=mean.dtype), validate_args=False)
 
 
-def _independent(mean: object, sd: object, p: int) -> Gaussian:
+def _independent(mean: object, sd: object, p: int, *names: str) -> Gaussian:
     """A Gaussian prior from arguments that are one number, or one a parameter."""
-    values = []
+    values, order = [], names
     for name, given in (("prior_mean", mean), ("prior_sd", sd)):
-        value = checks.numbers(name, given).reshape(-1)
+        value, labels = checks.numbers(name, given).reshape(-1), checks.table(name, given)[1] or ()
+        if labels != order and sorted(labels) == sorted(order):
+            raise ValueError(f"{name} is labelled {labels}: put it in the order {order}")
+        order = labels or order
         if len(value) not in (1, p):
             raise ValueError(f"{name} must hold 1 or {p} numbers, not {len(value)}")
         values.append(value.expand(p))
@@ -83,7 +86,7 @@ class LinearRegression(Model):
 
     @cached_property
     def prior(self) -> Gaussian:
-        return _independent(self.prior_mean, self.prior_sd, 2)
+        return _independent(self.prior_mean, self.prior_sd, 2, "intercept", "slope")
 
     @cached_property
     def space(self) -> Box:
@@ -128,7 +131,7 @@ class Pharmacokinetics(Model):
 
     @cached_property
     def prior(self) -> Gaussian:
-        return _independent(self.prior_mean, self.prior_sd, 3)
+        return _independent(self.prior_mean, self.prior_sd, 3, "k_a", "k_e", "volume")
 
     @cached_property
     def space(self) -> Box:
@@ -136,7 +139,7 @@ class Pharmacokinetics(Model):
 
     def outcome(self, theta: Tensor, designs: Tensor) -> Normal:
         k_a, k_e, volume = exp(theta).unsqueeze(-3).unbind(-1)
-        time = designs.to(theta.dtype)
+        time = designs.to(theta.dtype).clamp_min(0)  # there is no drug before the dose
         # Factoring out the slower exponential keeps z finite and accurate as k_a crosses k_e.
         gap = (k_a - k_e).abs().clamp_min(1e-12)
         decay = exp(-torch.minimum(k_a, k_e) * time) * torch.expm1(-gap * time)

@@ -8,11 +8,15 @@ from gboed_core.randomness import Random
 
 
 class Box:
-    """Every design with low ≤ ξ ≤ high. The bounds are numbers, or one number a coordinate."""
+    """Every design with low ≤ ξ ≤ high. The bounds are numbers, or one number a coordinate.
+
+    Bounds with labels, such as {"temp": 20, "ph": 5}, give the coordinates their `names`.
+    """
 
     def __init__(self, low: object, high: object) -> None:
-        self.low = checks.numbers("low", low).reshape(-1)
-        self.high = checks.numbers("high", high).reshape(-1)
+        lows, names = checks.table("low", low)
+        highs, others = checks.table("high", high, names)
+        self.low, self.high, self.names = lows.reshape(-1), highs.reshape(-1), names or others
         self.dim = len(self.low)
         if self.dim == 0 or self.dim != len(self.high) or not (self.low < self.high).all():
             raise ValueError(f"bounds need low < high in each coordinate, not {low!r} and {high!r}")
@@ -35,10 +39,11 @@ class Box:
 
 
 class Candidates:
-    """A finite list of designs, of shape (n,) or (n, dim)."""
+    """A finite list of designs, of shape (n,) or (n, dim). A table's columns give `names`."""
 
     def __init__(self, designs: object) -> None:
-        values = checks.numbers("designs", designs)
+        values, self.names = checks.table("designs", designs, point=False)
+        values = torch.atleast_2d(values) if self.names else values
         self.dim = values.shape[-1] if values.ndim > 1 else 1
         self.designs = checks.rows("designs", values, self.dim)
 
