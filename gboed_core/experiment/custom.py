@@ -7,9 +7,14 @@ the support of its prior, and the prior's density gains the Jacobian of that map
 
 from __future__ import annotations
 
+import inspect
+import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
+from numbers import Real
 from typing import Any
 
 import torch
@@ -17,13 +22,12 @@ from torch import Size, Tensor
 from torch.distributions import Distribution, biject_to
 
 from gboed_core.beliefs import Belief
+from gboed_core.experiment import priors, pyro_sites
+from gboed_core.experiment.pyro_sites import Site
 from gboed_core.experiment.vectorise import Precision, over_pairs, over_rows
 from gboed_core.models import Model
 from gboed_core.randomness import Random
 from gboed_core.spaces import Candidates, Space
-
-Site = Callable[[str, Distribution], Tensor]
-"""Gives a parameter its value, when told its name and its prior."""
 
 
 class _Program(Model):
@@ -31,11 +35,19 @@ class _Program(Model):
 
     def __init__(self, designs: object) -> None:
         self._space = designs if isinstance(designs, Space) else Candidates(designs)
+        if _reads_as_range(designs):
+            warnings.warn(
+                f"designs={designs!r} is taken as a list of candidates, with nothing between them. "
+                "For a range, give gb.Box(low, high). For just these, give gb.Candidates(...)",
+                stacklevel=3,
+            )
         self._shapes: dict[str, Size] = {}
         examples = self._space.sample(3, Random("check"))
         self._example = examples[0]
-        with Random("check").seeding_torch(), Precision(torch.float64):
-            self._run(self._register, self._example)
+        with Random("check").seeding_torch(), priors.Rounding() as rounding:
+            self._run(partial(self._register, rounding), self._example)
+        for message in rounding.messages:
+            warnings.warn(message, stacklevel=3)
         if not self._shapes:
             raise ValueError("the model has no parameters: give at least one a prior")
         self._check(self.prior.sample(4, Random("check")), examples)
@@ -58,12 +70,9 @@ class _Program(Model):
     def parameters(self, theta: Tensor) -> dict[str, Tensor]:
         return over_rows(lambda one: {k: v.value for k, v in self._trace(one)[1].items()}, theta)
 
-    def _register(self, name: str, prior: Distribution) -> Tensor:
-        if not isinstance(prior, Distribution) or prior.support is None:
-            raise TypeError(f"the prior of {name!r} must be a torch distribution, not {prior!r}")
-        if prior.support.is_discrete:
-            raise ValueError(f"{name!r} has a discrete prior, and parameters must be continuous")
-        value = prior.sample()
+    def _register(self, rounding: priors.Rounding, name: str, prior: Distribution) -> Tensor:
+        value = priors.checked_draw(name, prior)
+        rounding.judge(name, prior)
         self._shapes[name] = Size(biject_to(prior.support).inverse_shape(value.shape))
         return value
 
@@ -73,12 +82,17 @@ class _Program(Model):
         parts, values = dict(zip(self._shapes, theta.split(sizes), strict=True)), {}
 
         def site(name: str, prior: Distribution) -> Tensor:
+            if name not in parts:
+                raise ValueError(f"the site {name!r} is in some runs of the program and not others")
             free = parts[name].reshape(self._shapes[name])
             values[name] = _Value(prior, free, biject_to(prior.support)(free))
             return values[name].value
 
         with Precision(theta.dtype):
-            return self._run(site, design), values
+            outcome = self._run(site, design)
+        for name in parts.keys() - values.keys():
+            raise ValueError(f"the site {name!r} is in some runs of the program and not others")
+        return outcome, values
 
     def _check(self, theta: Tensor, designs: Tensor) -> None:
         """Fail now, and by name, if the model cannot be run on many values at once."""
@@ -89,6 +103,8 @@ class _Program(Model):
                     "the likelihood must return a torch distribution, such as Normal(mean, sd), "
                     f"not a {type(single).__name__}"
                 )
+            if priors.fixed_value(single) is not None or priors.is_masked(single):
+                raise ValueError("the outcome needs noise and a density: it is a Delta, or masked")
             try:
                 outcome = self.outcome(theta, designs)
             except (RuntimeError, TypeError, ValueError) as error:
@@ -107,6 +123,19 @@ class _Program(Model):
             for name, usual in self._trace(theta[i])[1].items():
                 if not usual.log_prob().isclose(values[name].log_prob()):
                     raise ValueError(f"the prior of {name!r} is NaN or depends on the design")
+
+
+def _reads_as_range(designs: object) -> bool:
+    """Whether this is how other libraries take bounds: (low, high), or one such pair a factor."""
+
+    def pair(x: object) -> bool:
+        ends: Any = x if type(x) is tuple and len(x) == 2 else (None, None)
+        return all(isinstance(end, Real) for end in ends) and bool(ends[0] < ends[1])
+
+    if isinstance(designs, Mapping):
+        return all(map(pair, designs.values()))
+    few = isinstance(designs, list | tuple) and len(designs) <= 4 and all(map(pair, designs))
+    return few or pair(designs)
 
 
 @dataclass(frozen=True)
@@ -177,11 +206,21 @@ class CustomModel(_Program):
     ) -> None:
         if not isinstance(prior, Mapping):
             raise TypeError(f"prior must be a dict from names to distributions, not {prior!r}")
+        with suppress(StopIteration, ValueError):  # A built-in function may have no signature.
+            first = next(iter(inspect.signature(likelihood).parameters.values()))
+            if first.name in prior and first.kind is first.POSITIONAL_OR_KEYWORD:
+                raise TypeError(
+                    f"{first.name!r} names both a parameter and the likelihood's first argument, "
+                    "which is the design. Put the design first, under a name of its own"
+                )
         self._priors, self._likelihood = dict(prior), likelihood
         super().__init__(designs)
 
     def _run(self, site: Site, design: Tensor | None) -> Distribution | None:
-        values = {name: site(name, prior) for name, prior in self._priors.items()}
+        values = {}
+        for name, prior in self._priors.items():
+            fixed = priors.fixed_value(prior)
+            values[name] = site(name, prior) if fixed is None else fixed
         return None if design is None else self._likelihood(design.squeeze(0), **values)
 
 
@@ -202,40 +241,17 @@ class PyroModel(_Program):
         plated: bool = False,
     ) -> None:
         self._program, self._outcome, self._plated = program, outcome, plated
+        self._stand_in = 0.0
         super().__init__(designs)
+        # The program goes on with a stand-in for the outcome, so no prior may rest on that.
+        theta = self.prior.sample(1, Random("check"))[0]
+        usual, self._stand_in = self._trace(theta)[1], 1.0
+        for name, value in self._trace(theta)[1].items():
+            if not value.log_prob().isclose(usual[name].log_prob()):
+                raise ValueError(f"the prior of {name!r} depends on the outcome {outcome!r}")
+        self._stand_in = 0.0
 
     def _run(self, site: Site, design: Tensor | None) -> Distribution:
-        from pyro.poutine.messenger import Messenger
-        from pyro.poutine.util import site_is_subsample
-
-        outcome, found = self._outcome, []
-
-        class Sites(Messenger):
-            def _pyro_param(self, message: Any) -> None:
-                raise ValueError(f"{message['name']!r} is a pyro.param: give it a prior, or fix it")
-
-            def _pyro_sample(self, message: Any) -> None:
-                name, given = message["name"], message["fn"]
-                if site_is_subsample(message) or message["infer"].get("_deterministic"):
-                    return
-                if message["mask"] is not None or message["scale"] != 1:
-                    raise ValueError(
-                        f"the site {name!r} is masked or scaled, which is not supported"
-                    )
-                if name == outcome:
-                    found.append(given)
-                    message["value"] = torch.zeros(given.shape())
-                elif message["is_observed"]:
-                    raise ValueError(f"the site {name!r} is observed, but outcome={outcome!r}")
-                else:
-                    message["value"] = site(name, given)
-
         design = (self._example if design is None else design).squeeze(0)
-        with Sites():
-            self._program(design[None] if self._plated else design)
-        if len(found) != 1:
-            raise ValueError(
-                f"the program must have one sample site named {outcome!r}, or outcome= must name "
-                f"another of {list(self._shapes)}"
-            )
-        return found[0]
+        argument = design[None] if self._plated else design
+        return pyro_sites.run(self._program, argument, self._outcome, site, self._stand_in)
