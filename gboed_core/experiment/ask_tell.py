@@ -18,7 +18,7 @@ from gboed_core import checks, loop
 from gboed_core.beliefs import Belief
 from gboed_core.beyond.calibration import observation_weights
 from gboed_core.beyond.recommended import recommended
-from gboed_core.experiment import diagnostics, saving, summaries
+from gboed_core.experiment import diagnostics, labels, rounding, saving, summaries
 from gboed_core.experiment.observations import MAX_OBSERVATIONS
 from gboed_core.inference import Data
 from gboed_core.losses import Loss
@@ -61,9 +61,12 @@ class Experiment:
         self._rng = Random(self._seed, replications=[0])
         candidates = model.space if candidates is None else candidates
         self._candidates: Tensor | None = None
+        self._design_names = model.space.names
+        self._outcome_names: checks.Names = None
         if candidates is not model.space or isinstance(candidates, Candidates):
-            listed = candidates.designs if isinstance(candidates, Candidates) else candidates
-            self._candidates = checks.rows("candidates", listed, model.space.dim)
+            self._candidates, self._design_names = labels.read(
+                "candidates", labels.listed(candidates), model.space.dim, self._design_names
+            )
         elif not repeats:
             raise ValueError("repeats=False needs a list of designs: give candidates=")
 
@@ -92,6 +95,11 @@ class Experiment:
         """The current belief about θ, as `gibbs_eig` takes it."""
         return self._state.belief.select(0)
 
+    @property
+    def design_names(self) -> checks.Names:
+        """The names of a design's coordinates, in the order of `ask`, if a table gave any."""
+        return self._design_names
+
     def ask(self, n: int | None = None) -> Any:
         """The next design, as a number or a vector; or an array of `n` to measure together.
 
@@ -112,16 +120,27 @@ class Experiment:
             state = loop.update(self.model, self._method, state, imagined, self._rng)
 
     def tell(self, designs: object, outcomes: object) -> None:
-        """Add one observation or many, suggested or not. If any is refused, none is added."""
-        xi = checks.rows("designs", designs, self.model.space.dim)
-        y = checks.numbers("outcomes", outcomes)
-        y = y.reshape(-1, self._shape.numel()) if len(self._shape) > 1 and y.ndim > 1 else y
-        y = checks.rows("outcomes", y, self._shape.numel()).reshape(-1, *self._shape)
+        """Add one observation or many, suggested or not. If any is refused, none is added.
+
+        Named columns are matched by name. The first table fixes the names, if nothing else has.
+        """
+        size, begun = self._shape.numel(), len(self._weights) > 0
+        xi, design_names = labels.read(
+            "designs", designs, self.model.space.dim, self._design_names, begun
+        )
+        if len(self._shape) > 1:
+            y = checks.numbers("outcomes", outcomes)
+            outcomes = y.reshape(-1, size) if y.ndim > 1 and y.shape[1:] != (size,) else outcomes
+        y, outcome_names = labels.read("outcomes", outcomes, size, self._outcome_names, begun)
+        y = y.reshape(-1, *self._shape)
         if len(xi) != len(y):
             raise ValueError(f"there are {len(xi)} designs but {len(y)} outcomes")
         if len(self._weights) + len(y) > MAX_OBSERVATIONS:
             raise ValueError(f"an experiment holds at most {MAX_OBSERVATIONS:,} observations")
+        labels.refuse_misaligned(designs, outcomes, xi, size)
         self._refuse_impossible(xi, y)
+        if self._candidates is not None and not self._repeats:
+            rounding.warn_of_near_misses(self._candidates, xi)
         new = Data(xi[None], y[None])
         state = loop.update(self.model, self._method, self._state, new, self._rng)
         assert state.data is not None
@@ -129,13 +148,15 @@ class Experiment:
         if message := _discounted(weights):
             warnings.warn(message, DiscountWarning, stacklevel=2)
         self._state, self._weights = state, weights
+        self._design_names, self._outcome_names = design_names, outcome_names
 
     def predict(self, designs: object, level: float = 0.9) -> DataFrame:
         """The mean, sd and central interval of a new, sound measurement at each design.
 
         The index holds the designs. A vector outcome has one row for each of its coordinates.
         """
-        xi = checks.rows("designs", designs, self.model.space.dim)
+        begun = len(self._weights) > 0
+        xi, _ = labels.read("designs", designs, self.model.space.dim, self._design_names, begun)
         return summaries.predictions(self.model, self.belief, xi, level)
 
     @property
@@ -171,7 +192,8 @@ class Experiment:
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the experiment as JSON. If that fails, an earlier file is left as it was."""
         settings = self.model, self._loss, self._seed, self._candidates, self._repeats
-        saving.save(path, saving.Saved(*settings, self._state, self._weights))
+        names = self._design_names, self._outcome_names
+        saving.save(path, saving.Saved(*settings, self._state, self._weights, *names))
 
     @classmethod
     def load(
@@ -181,6 +203,8 @@ class Experiment:
         saved = saving.load(path, model, loss)
         experiment = cls(*saved[:3], candidates=saved.candidates, repeats=saved.repeats)
         experiment._state, experiment._weights = saved.state, saved.weights
+        experiment._design_names = saved.design_names or experiment._design_names
+        experiment._outcome_names = saved.outcome_names
         return experiment
 
     def __repr__(self) -> str:
@@ -201,15 +225,9 @@ class Experiment:
 
     def _available(self, state: loop.State) -> Tensor | None:
         """The candidates that may still be chosen. One listed twice may be measured twice."""
-        left = self._candidates
-        if left is None or self._repeats:
-            return left
-        for design in self._observed(state)[0]:
-            matches = left.isclose(design, rtol=1e-6, atol=0).all(1).nonzero()
-            if len(matches):
-                nearest = matches[(left[matches[:, 0]] - design).norm(dim=1).argmin()]
-                left = left[torch.arange(len(left)) != nearest]
-        return left
+        if self._candidates is None or self._repeats:
+            return self._candidates
+        return rounding.unused(self._candidates, self._observed(state)[0])
 
     def _among(self, state: loop.State) -> loop.Method:
         left = self._available(state)

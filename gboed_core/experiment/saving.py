@@ -29,7 +29,7 @@ from gboed_core.numerics import draw
 from gboed_core.randomness import Random
 from gboed_core.spaces import Box
 
-FORMAT, VERSION = "gboed experiment", 1
+FORMAT, VERSION = "gboed experiment", 2
 MAX_BYTES = 200 * 10**6
 
 _BUILT_IN: dict[str, Any] = {
@@ -56,6 +56,8 @@ class Saved(NamedTuple):
     repeats: bool
     state: State
     weights: Tensor
+    design_names: checks.Names
+    outcome_names: checks.Names
 
 
 def save(path: str | os.PathLike[str], saved: Saved) -> None:
@@ -75,6 +77,8 @@ def save(path: str | os.PathLike[str], saved: Saved) -> None:
         "designs": data.designs[0] if data else [],
         "outcomes": data.outcomes[0] if data else [],
         "weights": saved.weights,
+        "design_names": saved.design_names,
+        "outcome_names": saved.outcome_names,
         "belief": None,
         "probe": probe,
         "fingerprint": dict(_fingerprint(model, saved.loss, **probe)),
@@ -122,6 +126,8 @@ def _read(path: Path) -> dict[str, Any]:
         )
     if record.pop("checksum") != _checksum(record):
         raise ValueError("the file is damaged or has been edited: its checksum does not match")
+    if record["version"] == 1:  # which kept no names
+        record |= {"design_names": None, "outcome_names": None}
     return record
 
 
@@ -149,7 +155,13 @@ def _restore(record: dict[str, Any], model: Any, loss: Any) -> Saved:
             Data(batch(record["designs"]), batch(record["outcomes"])),
         )
     settings = record["seed"], record["candidates"], record["repeats"]
-    return Saved(model, loss, *settings, state, batch(record["weights"])[0])
+    designs, outcomes = (tuple(record[f"{x}_names"] or ()) or None for x in ("design", "outcome"))
+    if designs and model.space.dim > 1 and model.space.names not in (designs, None):
+        raise ValueError(
+            f"the experiment was saved with another model: its design's coordinates were "
+            f"{list(designs)}, and are now {list(model.space.names)}"
+        )
+    return Saved(model, loss, *settings, state, batch(record["weights"])[0], designs, outcomes)
 
 
 def _describe(x: Any) -> Any:

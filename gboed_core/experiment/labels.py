@@ -1,0 +1,82 @@
+"""The labels on what an experiment is told: the names of columns, and the index of rows."""
+
+import re
+import warnings
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from gboed_core import checks
+from gboed_core.checks import Names
+from gboed_core.spaces import Candidates
+
+_OUR_OWN = re.compile(r"(design|outcome)(_\d+)?")
+
+
+def listed(candidates: object) -> object:
+    """`Candidates` as a table again. Anything else is left as it is."""
+    if not isinstance(candidates, Candidates):
+        return candidates
+    if candidates.names is None or len(set(candidates.names)) < candidates.dim:
+        return candidates.designs
+    return dict(zip(candidates.names, candidates.designs.T, strict=True))
+
+
+def read(
+    name: str, values: object, width: int, known: Names, begun: bool = False
+) -> tuple[Tensor, Names]:
+    """Rows (n, width) in the order of the `known` names, and the names to go on with.
+
+    `begun` says that there are observations already, whose order new names cannot vouch for.
+    """
+    _, found = checks.table(name, values, point=width > 1)
+    if found and all(map(_OUR_OWN.fullmatch, found)):  # from `history` or `predict`
+        return checks.rows(name, values, width, known or _numbered(found)), known
+    result = checks.rows(name, values, width, known)
+    if found and known and width == 1 and found[0].casefold() != known[0].casefold():
+        message = f"{name} is the column {found[0]!r}, but was {known[0]!r} before: check its unit"
+        warnings.warn(message, stacklevel=3)
+    if found and not known and width > 1 and begun:
+        warnings.warn(
+            f"the earlier {name} had no names, so the columns {list(found)} are taken in the order "
+            "given: check that it is the same",
+            stacklevel=3,
+        )
+    return result, known or found
+
+
+def _numbered(names: tuple[str, ...]) -> Names:
+    return tuple(sorted(names, key=lambda name: (len(name), name)))
+
+
+def refuse_misaligned(designs: Any, outcomes: Any, xi: Tensor, size: int) -> None:
+    """Rows are paired by position, so their pandas indexes must not say otherwise."""
+    first, second = _index(designs, xi.shape[1]), _index(outcomes, size)
+    if second is None:
+        return
+    advice = "Put them in one order, or pair them by position with .to_numpy()"
+    told = [tuple(row) if len(row) > 1 else row[0] for row in xi.tolist()]
+    if list(second) == told:
+        return
+    keyed = second.dtype.kind == "f" or None not in second.names
+    if keyed and set(second) == set(told) and not (first is not None and first.equals(second)):
+        raise ValueError(f"the index of outcomes holds the designs in another order. {advice}")
+    if first is None or first.equals(second):
+        return
+    fresh = any(np.array_equal(index, np.arange(len(xi))) for index in (first, second))
+    if not fresh or set(first) & set(second):
+        row, pair = next((i, x) for i, x in enumerate(zip(first, second, strict=True)) if x[0] != x[1])
+        raise ValueError(
+            f"designs and outcomes have different indexes: row {row} is {pair[0]!r} in one and "
+            f"{pair[1]!r} in the other. {advice}"
+        )
+
+
+def _index(values: Any, width: int) -> Any:
+    """The labels of the rows. A single point's index names its coordinates instead."""
+    if isinstance(values, dict) and values:
+        return _index(next(iter(values.values())), 1)
+    if hasattr(values, "coords") and hasattr(values, "to_pandas") and np.ndim(values) in (1, 2):
+        values = values.to_pandas()
+    return values.index if hasattr(values, "iloc") and (values.ndim > 1 or width == 1) else None
