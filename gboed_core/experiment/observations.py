@@ -1,28 +1,27 @@
-"""Designs and outcomes from a file, as people and spreadsheets save them.
+"""Designs and outcomes from a file, as people, instruments and scripts save them.
 
-Every row below the header that is not empty becomes an observation, or stops the reading with its
-row and column. Nothing is skipped, and no number is guessed.
+Every row below the header that holds anything of an observation becomes one, or stops the reading
+with its place. No such row is left out unless the user says so, and no number is guessed.
 """
 
-import math
 import os
 import re
-import unicodedata
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import islice
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from gboed_core import checks
-from gboed_core.experiment import sheets
+from gboed_core.experiment import cells, doubts, headers, sheets
+from gboed_core.experiment.cells import Row, Sheet
 
 MAX_OBSERVATIONS = 10_000
 """The most that a file or an experiment may hold."""
-_HEADER_ROWS = 100
-_TYPOGRAPHY = str.maketrans("−–－．，０１２３４５６７８９", "---.,0123456789", "\u200b")
-_SUMMARY = re.compile(r"((grand|sub)?totals?|sum|mean|average|median|sd):?")
+
+Rows = int | str | Iterable[int | str]
+"""Rows of a file: by their numbers, as an editor shows them, or by the kind of doubt about them."""
 
 
 def read_observations(
@@ -32,21 +31,35 @@ def read_observations(
     *,
     decimal: Literal[".", ","] | None = None,
     sheet: str | None = None,
+    skip: Rows = (),
+    keep: Rows = (),
+    row_names: bool | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Read the named columns of a CSV, TSV or xlsx file, ready for `Experiment.tell`.
+    """Read the named columns of a text, xlsx, xls or ods file, ready for `Experiment.tell`.
 
     One name gives shape (n,), and a list of k names (n, k). Letter case and stray spaces do not
-    matter. `decimal` settles numbers such as 1,234 when the rest of the file does not, and `sheet`
-    chooses among worksheets that all have the columns.
+    matter. `decimal` settles numbers such as 1,234 when the rest of the file does not, `sheet`
+    chooses among worksheets that all have the columns, and `row_names` says whether each row of a
+    text file begins with a cell that the header does not name.
+
+    A row that may not be an observation stops the reading, until it is in `skip` or in `keep`.
+    Each takes row numbers, and the kinds "header", "comment", "hidden", "summary", "ragged",
+    "flagged", "formula" and "format". A number overrules a kind.
     """
     checks.one_of("decimal", decimal, ".", ",", None)
+    checks.one_of("row_names", row_names, True, False, None)
+    skipped, kept = _chosen("skip", skip), _chosen("keep", keep)
+    if skipped & kept:
+        raise ValueError(f"{sorted(skipped & kept, key=str)} cannot be in both skip and keep")
     groups = [[x] if isinstance(x, str) else list(x) for x in (design, outcome)]
     names = groups[0] + groups[1]
-    if not all(groups) or not all(map(_plain, names)) or len(set(names)) < len(names):
+    if not all(groups) or not all(map(cells.plain, names)) or len(set(names)) < len(names):
         raise ValueError(f"design and outcome must name different columns, not {names}")
     try:
-        table, header = _find(Path(path).expanduser(), names, sheet)
-        values = _numbers(_columns(table, header, names), decimal, table.delimiter)
+        table = headers.find(sheets.load(Path(path).expanduser()), names, sheet, skipped)
+        layout, rows = _body(table, names, skipped, row_names)
+        rows = _settled(layout, rows, skipped, kept)
+        values = cells.numbers(_wanted(layout, rows, names), decimal, table.sheet.delimiter)
     except ValueError as error:
         raise ValueError(f"{os.fspath(path)}: {error}") from None
     designs, outcomes = np.hsplit(np.reshape(values, (-1, len(names))), [len(groups[0])])
@@ -56,119 +69,113 @@ def read_observations(
     )
 
 
-def _plain(cell: object) -> str:
-    """Text without its case, its spaces, or the invisible marks that pasting leaves behind."""
-    text = unicodedata.normalize("NFKC", str(cell)).casefold()
-    return "".join(x for x in text if not x.isspace() and unicodedata.category(x) != "Cf")
+def _chosen(name: str, rows: Any) -> set[int | str]:
+    chosen: set[int | str] = set()
+    for row in rows if isinstance(rows, Iterable) and not isinstance(rows, str) else [rows]:
+        if isinstance(row, str):
+            checks.one_of(f"a kind of row in {name}", row, *doubts.CHECKS)
+        chosen.add(row if isinstance(row, str) else checks.count(f"a row in {name}", row, least=0))
+    return chosen
 
 
-def _find(path: Path, names: list[str], sheet: str | None) -> tuple[sheets.Sheet, sheets.Row]:
-    """The reading of the file in which one row holds all the names, and that row."""
-    found, titles, closest = [], [], (0, 0)
-    problem = "the file is empty"
-    for table in sheets.read(path):
-        if table.name is not None:
-            titles.append(table.name)
-        if sheet is not None and _plain(sheet) != _plain(table.name):
-            continue
-        numeric = None
-        for number, cells in islice(table.rows, _HEADER_ROWS):
-            plain = [_plain(str(cell)[:1000]) for cell in cells[:20_000]]
-            missing = [name for name in names if _plain(name) not in plain]
-            if not missing:
-                found.append((table, (number, cells)))
-                if numeric:
-                    raise ValueError(f"row {numeric} holds numbers above the header, row {number}")
-                break
-            if all(_readings(x) for x in plain if x) and sum(map(bool, plain)) >= len(names):
-                numeric = numeric or number
-            likeness = len(names) - len(missing), len(cells)
-            if likeness > closest:
-                closest, shown = likeness, ", ".join(repr(str(x)[:40]) for x in cells[:30])
-                problem = f"no column is named {missing[0]!r}; row {number} has {shown}"
-        if found and table.name is None:
+def _body(
+    table: headers.Table, names: list[str], skip: set[int | str], row_names: bool | None
+) -> tuple[doubts.Layout, list[Row]]:
+    """The rows below the header, without rules and remarks, and where their wanted cells are."""
+    sheet, header = table.sheet, table.header
+    wanted, rows, size = headers.columns(header, names), [], 0
+    limit = MAX_OBSERVATIONS * (5 if skip else 1)
+    for row in islice(sheet.rows, 10 * MAX_OBSERVATIONS + 1):
+        size += len(row.cells)
+        if size > sheets.MAX_BYTES:
+            raise ValueError(f"there are more than the limit of {sheets.MAX_BYTES:,} cells")
+        _refuse_open_quote(sheet, row, wanted)
+        ruled = not rows and re.fullmatch(r"[-=_+|:\s]*[-=_]{3}[-=_+|:\s]*", row.line[:1000])
+        if row.number not in skip and not ruled and not _is_remark(sheet, row, wanted):
+            rows.append(row)
+        if len(rows) > limit:
             break
-    if sheet is not None and _plain(sheet) not in map(_plain, titles):
-        raise ValueError(f"no sheet is named {sheet!r}; the sheets are {titles}")
-    if len(found) > 1:
-        titles = [str(table.name) for table, _ in found]
-        raise ValueError(f"the sheets {titles} all have these columns: choose one with sheet=")
-    if not found:
-        raise ValueError(problem)
-    return found[0]
+    if len(rows) > limit or next(sheet.rows, None):
+        raise ValueError(f"there are more than the limit of {MAX_OBSERVATIONS:,} observations")
+    if sheet.delimiter and row_names is None:
+        row_names = headers.has_row_names(header, rows, wanted)
+    elif sheet.delimiter and not row_names:  # The user says that the last cell is spare.
+        wide = 2 * sum(len(row.cells) == len(header.cells) + 1 for row in rows) > len(rows)
+        header = header._replace(cells=header.cells + [""] * wide)
+    if sheet.delimiter and row_names and header.cells[0] != "":
+        header, wanted = header._replace(cells=["", *header.cells]), [k + 1 for k in wanted]
+    return doubts.Layout(sheet, header, wanted), rows
 
 
-def _columns(table: sheets.Sheet, header: sheets.Row, names: list[str]) -> dict[str, object]:
-    """The wanted cells, row by row, each under the words that say where it is."""
-    top, titles = header
-    columns = []
-    for name in names:
-        alike = [i for i, title in enumerate(titles) if _plain(title) == _plain(name)]
-        alike = [i for i in alike if titles[i] == name] or alike
-        if len(alike) > 1 or alike[0] in columns:
-            raise ValueError(f"row {top}: the column {name!r} is named twice")
-        columns.append(alike[0])
-    rows = list(islice(table.rows, MAX_OBSERVATIONS + 1))
+def _refuse_open_quote(sheet: Sheet, row: Row, wanted: list[int]) -> None:
+    if sheet.delimiter and "\n" in row.line:
+        lines = [x.split(sheet.delimiter) for cell in row.cells for x in cell.split("\n")[1:]]
+        if any(cells.readings(x[k]) for x in lines if len(x) > max(wanted) for k in wanted):
+            raise ValueError(
+                f"{sheet.where(row)} has a quote that is left open and hides the next row"
+            )
+
+
+def _is_remark(sheet: Sheet, row: Row, wanted: list[int]) -> bool:
+    """Whether this is a comment in words, which cannot be an observation that is switched off."""
+    bare = cells.uncommented(row, sheet.delimiter)
+    if bare is None or (sheet.delimiter not in cells.SPACES and sum(map(bool, row.cells)) > 1):
+        return False
+    return not any(cells.readings(bare.cell(k)) for k in wanted)
+
+
+def _settled(
+    layout: doubts.Layout, rows: list[Row], skip: set[int | str], keep: set[int | str]
+) -> list[Row]:
+    """The rows that are observations, if the user has settled every doubt."""
+    found: dict[str, dict[int, tuple[Row, str]]] = {}
+    for kind, check in doubts.CHECKS.items():
+        found[kind] = {}
+        for row, why in () if kind in keep else check(layout, rows):
+            if row.number not in keep:
+                found[kind].setdefault(row.number, (row, why))
+        # Rows in doubt are no guide to what is usual, so the later checks go without them.
+        if kind in skip or kind in ("header", "comment"):
+            rows = [row for row in rows if row.number not in found[kind]]
+        if kind == "comment":
+            rows = [cells.uncommented(row, layout.sheet.delimiter) or row for row in rows]
+    gone = {number for kind in found if kind in skip for number in found[kind]}
+    for kind, doubted in found.items():
+        if numbers := sorted(doubted.keys() - gone):
+            row, why = doubted[numbers[0]]
+            raise ValueError(_question(layout, row, why, kind, numbers))
     if not rows:
-        raise ValueError(f"there are no observations below the header in row {top}")
+        raise ValueError(
+            f"there are no observations below the header in row {layout.header.number}"
+        )
     if len(rows) > MAX_OBSERVATIONS:
         raise ValueError(f"there are more than the limit of {MAX_OBSERVATIONS:,} observations")
-    for label in filter(_SUMMARY.fullmatch, map(_plain, rows[-1][1])):
-        if not any(label in map(_plain, cells) for _, cells in rows[:-1]):
-            raise ValueError(f"row {rows[-1][0]} is a {label!r} and not an observation: remove it")
-    width = max(len(titles), min(len(cells) for _, cells in rows))
+    return rows
+
+
+def _question(layout: doubts.Layout, row: Row, why: str, kind: str, numbers: list[int]) -> str:
+    listed = ", ".join(map(str, numbers[:8])) + ", …" * (len(numbers) > 8)
+    them = "it" if len(numbers) == 1 else f"rows {listed}"
+    bare = cells.uncommented(row, layout.sheet.delimiter) or row
+    readable = all(cells.readings(bare.cell(k)) for k in layout.wanted)
+    return (
+        f"{layout.sheet.where(row)} {why}{'.' * (why[-1] != '?')} "
+        f"Leave {them} out with skip={kind!r} or skip=[{listed}]"
+        + f", or read {'it' if len(numbers) == 1 else 'them'} with keep={kind!r}"
+        * readable
+    )
+
+
+def _wanted(layout: doubts.Layout, rows: list[Row], names: list[str]) -> dict[str, object]:
+    """The wanted cells, row by row, each under the words that say where it is."""
     wanted = {}
-    for number, cells in rows:
-        where = f"row {number}" if table.name is None else f"sheet {table.name!r}, row {number}"
-        if table.delimiter:
-            if len(cells) > width or any(cells[len(titles) :]):
+    for row in rows:
+        for name, column in zip(names, layout.wanted, strict=True):
+            where, cell = f"{layout.sheet.where(row)}, column {name!r}", row.cell(column)
+            if not cells.readings(cell):
                 raise ValueError(
-                    f"{where} has {len(cells)} cells and the header {len(titles)}: "
-                    f"is there a {table.delimiter!r} inside a number or a note?"
+                    f"{where}: {cells.fault(cell)}. Give it a value, or leave the row out with "
+                    f"skip=[{row.number}]"
                 )
-            hidden = [x.split(table.delimiter) for cell in cells for x in cell.split("\n")[1:]]
-            if any(
-                _readings(line[i]) for line in hidden if len(line) > max(columns) for i in columns
-            ):
-                raise ValueError(f"{where} has a quote that is left open and hides the next row")
-        for name, column in zip(names, columns, strict=True):
-            wanted[f"{where}, column {name!r}"] = cells[column] if column < len(cells) else ""
+            wanted[where] = cell
     return wanted
-
-
-def _readings(cell: object) -> dict[str, float]:
-    """The finite value of a cell under each decimal mark that makes it a number."""
-    if isinstance(cell, int | float) and not isinstance(cell, bool):
-        return dict.fromkeys(".,", float(cell)) if abs(cell) < 1e308 else {}
-    text = " ".join(str(cell).split()).translate(_TYPOGRAPHY)
-    readings = {}
-    for mark, other in (".,", ",."):
-        whole = rf"(\d*|[1-9]\d{{0,2}}([{other} '’]\d{{3}})+)"
-        if re.fullmatch(rf"[+-]?(?=[{mark}]?\d){whole}([{mark}]\d*)?([eE][+-]?\d+)?", text):
-            readings[mark] = float(re.sub(f"[{other} '’]", "", text).replace(",", "."))
-    return {mark: value for mark, value in readings.items() if math.isfinite(value)}
-
-
-def _numbers(cells: dict[str, object], decimal: str | None, delimiter: str | None) -> list[float]:
-    """The cells as numbers, all under one decimal mark."""
-    readings = {where: _readings(cell) for where, cell in cells.items()}
-    mark, reason = decimal, f"decimal={decimal!r}"
-    for where, reading in readings.items():
-        cell = str(cells[where])[:40]
-        if not reading:
-            problem = f"{cell!r} is not a finite number" if cell else "the cell is blank"
-            raise ValueError(f"{where}: {problem}. Give it a value, or remove the row")
-        if mark is None and len(reading) == 1:
-            mark, reason = next(iter(reading)), f"{cell!r} in {where}"
-        if mark is not None and mark not in reading:
-            raise ValueError(f"{where}: the decimal mark of {cell!r} conflicts with {reason}")
-    mark = mark or ("." if delimiter == "," else None)
-    # 1,234 among decimal points may be a slip, unless a number such as 1,234.5 shows the habit.
-    settled = decimal or any("." in str(cell) and "," in str(cell) for cell in cells.values())
-    for where, reading in readings.items():
-        if len(set(reading.values())) > 1 and not (mark and (settled or mark in str(cells[where]))):
-            raise ValueError(
-                f"{where}: {cells[where]!r} could be {reading['.']:g} or {reading[',']:g}. "
-                "Say which with decimal='.' or decimal=','"
-            )
-    return [reading[mark or "."] for reading in readings.values()]
