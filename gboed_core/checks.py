@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.masked import MaskedTensor
 
 Names = tuple[str, ...] | None
 """The names of a table's columns, if it has any."""
@@ -51,7 +52,7 @@ def one_of(name: str, value: object, *options: object) -> None:
 def numbers(name: str, values: object) -> Tensor:
     """Copy a number, list, array, tensor or pandas column to a finite float64 tensor."""
     if type(values) is Tensor and not values.is_complex():
-        result = values.detach().to(torch.float64, copy=True)
+        result = values.detach().to_dense().to(torch.float64, copy=True)
     else:
         try:
             result = torch.from_numpy(np.array(_bare(values), dtype=np.float64))
@@ -70,12 +71,13 @@ def _bare(x: Any) -> Any:
     if isinstance(x, list | tuple):
         return [_bare(item) for item in x]
     if isinstance(x, Tensor):
-        x = x.to_tensor(math.nan) if hasattr(x, "get_mask") else x
+        x = x.to_tensor(math.nan) if isinstance(x, MaskedTensor) else x
         x = x.detach().cpu().to(torch.complex128 if x.is_complex() else torch.float64)
-    timed = isinstance(x, date | time | timedelta)
+    kind = getattr(getattr(x, "dtype", None), "kind", None)
+    timed = isinstance(x, date | time | timedelta) or kind in ("m", "M")
     holder = getattr(x, "dtype", None) if hasattr(x, "iloc") else x
     unit = str(getattr(holder, "units", None) or getattr(holder, "unit", None) or "")
-    if not timed and not hasattr(holder, "tz") and unit not in ("", "dimensionless"):
+    if not timed and unit not in ("", "dimensionless"):
         raise ValueError(f"it carries the unit {unit!r}. Give plain numbers in the model's unit")
     array = np.asarray(x)
     if timed or array.dtype.kind in "mM":
@@ -99,7 +101,7 @@ def _columns(x: Any, point: bool) -> list[tuple[Any, Any]]:
     if isinstance(x, Mapping) or hasattr(x, "_asdict"):
         return list((x if isinstance(x, Mapping) else x._asdict()).items())
     if hasattr(x, "coords") and getattr(x, "ndim", 0) in (1, 2) and not hasattr(x, "iloc"):
-        return _columns(x.to_pandas(), point) if hasattr(x, "to_pandas") else []  # xarray
+        return _columns(x.to_pandas(), point)  # xarray
     if hasattr(x, "iloc"):
         named = x.ndim == 2 or (point and all(isinstance(key, str) for key in x.index))
         return list(x.items()) if named and list(x.keys()) != [*range(len(x.keys()))] else []
@@ -116,8 +118,15 @@ def table(name: str, values: Any, names: Names = None, point: bool = True) -> tu
     """
     if type(values) is Tensor:
         return numbers(name, values), None
+    if hasattr(values, "coords") and hasattr(values, "dtype"):
+        numbers(name, values)  # An xarray's unit is on the whole, and not on its columns.
     columns = _columns(values, point)
     if not columns:
+        down = values.index if hasattr(values, "iloc") else values
+        if names and (hasattr(values, "iloc") or isinstance(values, list | tuple)):
+            keys = [getattr(x, "name", x) for x in down]
+            if any(isinstance(key, str) and key in names for key in keys):
+                raise ValueError(f"{name} has {list(names)} as its rows: make them its columns")
         if not isinstance(values, list | tuple) or not any(_columns(x, point) for x in values):
             return numbers(name, values), None
         records = []

@@ -7,6 +7,7 @@ all three problems here, the losses and estimators take their fast paths.
 from __future__ import annotations
 
 import math
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -55,12 +56,18 @@ def _normal(mean: Tensor, sd: Tensor | float) -> Normal:
     return Normal(mean, torch.as_tensor(sd, dtype=mean.dtype), validate_args=False)
 
 
+def _key(label: str) -> str:
+    """One spelling for k_a, Ka and log_ka, and one for V and volume."""
+    return re.sub(r"^(log|ln)|[\W_]|(?<=v)ol(ume)?", "", label.casefold())
+
+
 def _independent(mean: object, sd: object, p: int, *names: str) -> Gaussian:
     """A Gaussian prior from arguments that are one number, or one a parameter."""
     values, order = [], names
     for name, given in (("prior_mean", mean), ("prior_sd", sd)):
         value, labels = checks.numbers(name, given).reshape(-1), checks.table(name, given)[1] or ()
-        if labels != order and sorted(labels) == sorted(order):
+        keys, known = ([_key(x) for x in each] for each in (labels, order))
+        if any(key in known and known.index(key) != k for k, key in enumerate(keys)):
             raise ValueError(f"{name} is labelled {labels}: put it in the order {order}")
         order = labels or order
         if len(value) not in (1, p):

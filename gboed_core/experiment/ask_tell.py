@@ -64,6 +64,7 @@ class Experiment:
         self._design_names = model.space.names
         self._outcome_names: checks.Names = None
         if candidates is not model.space or isinstance(candidates, Candidates):
+            labels.warn_of_range("candidates", candidates)
             self._candidates, self._design_names = labels.read(
                 "candidates", labels.listed(candidates), model.space.dim, self._design_names
             )

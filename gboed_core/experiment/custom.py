@@ -14,7 +14,6 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
-from numbers import Real
 from typing import Any
 
 import torch
@@ -22,9 +21,9 @@ from torch import Size, Tensor
 from torch.distributions import Distribution, biject_to
 
 from gboed_core.beliefs import Belief
-from gboed_core.experiment import priors, pyro_sites
+from gboed_core.experiment import labels, priors, pyro_sites
 from gboed_core.experiment.pyro_sites import Site
-from gboed_core.experiment.vectorise import Precision, over_pairs, over_rows
+from gboed_core.experiment.vectorise import Precision, leaves, over_pairs, over_rows
 from gboed_core.models import Model
 from gboed_core.randomness import Random
 from gboed_core.spaces import Candidates, Space
@@ -35,12 +34,7 @@ class _Program(Model):
 
     def __init__(self, designs: object) -> None:
         self._space = designs if isinstance(designs, Space) else Candidates(designs)
-        if _reads_as_range(designs):
-            warnings.warn(
-                f"designs={designs!r} is taken as a list of candidates, with nothing between them. "
-                "For a range, give gb.Box(low, high). For just these, give gb.Candidates(...)",
-                stacklevel=3,
-            )
+        labels.warn_of_range("designs", designs, stacklevel=4)
         self._shapes: dict[str, Size] = {}
         examples = self._space.sample(3, Random("check"))
         self._example = examples[0]
@@ -106,13 +100,19 @@ class _Program(Model):
             if priors.fixed_value(single) is not None or priors.is_masked(single):
                 raise ValueError("the outcome needs noise and a density: it is a Delta, or masked")
             try:
-                outcome = self.outcome(theta, designs)
+                outcome, again = self.outcome(theta, designs), self.outcome(theta, designs)
             except (RuntimeError, TypeError, ValueError) as error:
                 raise ValueError(
                     "the model runs on one value but not on many. Use torch functions throughout: "
                     "torch.exp for math.exp or np.exp, torch.where for `if`, and torch.stack for "
                     f"torch.tensor([a, b]). Torch says: {error}"
                 ) from error
+            pairs = zip(leaves(outcome), leaves(again), strict=False)
+            if not all(x.allclose(y, equal_nan=True) for x, y in pairs):
+                raise ValueError(
+                    "the model gives another answer each time that it is run. Does it draw from "
+                    "numpy.random? Put all chance in the priors and the outcome's distribution"
+                )
             with Random("check").seeding_torch(), Precision(torch.float64):
                 y = single.sample()
                 expected = single.log_prob(y).sum()
@@ -123,19 +123,6 @@ class _Program(Model):
             for name, usual in self._trace(theta[i])[1].items():
                 if not usual.log_prob().isclose(values[name].log_prob()):
                     raise ValueError(f"the prior of {name!r} is NaN or depends on the design")
-
-
-def _reads_as_range(designs: object) -> bool:
-    """Whether this is how other libraries take bounds: (low, high), or one such pair a factor."""
-
-    def pair(x: object) -> bool:
-        ends: Any = x if type(x) is tuple and len(x) == 2 else (None, None)
-        return all(isinstance(end, Real) for end in ends) and bool(ends[0] < ends[1])
-
-    if isinstance(designs, Mapping):
-        return all(map(pair, designs.values()))
-    few = isinstance(designs, list | tuple) and len(designs) <= 4 and all(map(pair, designs))
-    return few or pair(designs)
 
 
 @dataclass(frozen=True)
@@ -250,6 +237,39 @@ class PyroModel(_Program):
             if not value.log_prob().isclose(usual[name].log_prob()):
                 raise ValueError(f"the prior of {name!r} depends on the outcome {outcome!r}")
         self._stand_in = 0.0
+        if plated:
+            self._check_plate(theta)
+
+    def _check_plate(self, theta: Tensor) -> None:
+        """The program is run on one design at a time, so that must be the same as on several."""
+        designs, values = self.space.sample(4, Random("plate")), self._trace(theta)[1]
+        own: list[str] = []
+
+        def site(name: str, prior: Distribution) -> Tensor:
+            if name in values and prior.batch_shape == values[name].prior.batch_shape:
+                return values[name].value
+            own.append(name)
+            return prior.sample()
+
+        with Random("check").seeding_torch(), Precision(theta.dtype):
+            try:
+                whole = pyro_sites.run(self._program, designs.squeeze(1), self._outcome, site, 0.0)
+                y = whole.sample()
+                together = whole.log_prob(y).sum()
+                singles = zip(designs, y.split(1), strict=True)
+                apart = sum(self._trace(theta, x)[0].log_prob(one).sum() for x, one in singles)
+            except (RuntimeError, ValueError, IndexError, AssertionError):
+                together = apart = theta.new_zeros(())  # It is written for one design alone.
+        if own:
+            raise ValueError(
+                f"the site {own[0]!r} has a value for each observation, but parameters are shared "
+                "by all: fold it into the distribution of the outcome"
+            )
+        if not together.isclose(torch.as_tensor(apart), rtol=1e-5, equal_nan=True):
+            raise ValueError(
+                f"the outcome {self._outcome!r} at one design depends on the other designs or "
+                "outcomes, as through x - x.mean(). Observations must be independent"
+            )
 
     def _run(self, site: Site, design: Tensor | None) -> Distribution:
         design = (self._example if design is None else design).squeeze(0)

@@ -2,6 +2,8 @@
 
 import re
 import warnings
+from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,23 @@ from gboed_core.checks import Names
 from gboed_core.spaces import Candidates
 
 _OUR_OWN = re.compile(r"(design|outcome)(_\d+)?")
+
+
+def warn_of_range(name: str, designs: object, stacklevel: int = 3) -> None:
+    """Other libraries take bounds as (low, high), or as one such pair a factor."""
+
+    def pair(x: object) -> bool:
+        ends: Any = x if type(x) is tuple and len(x) == 2 else (None, None)
+        return all(isinstance(end, Real) for end in ends) and bool(ends[0] < ends[1])
+
+    parts = list(designs.values()) if isinstance(designs, Mapping) else designs
+    few = isinstance(parts, list | tuple) and 0 < len(parts) <= 4 and all(map(pair, parts))
+    if few or pair(designs):
+        warnings.warn(
+            f"{name}={designs!r} is taken as a list of candidates, with nothing between them. For "
+            "a range, give the model gb.Box(low, high). For just these, give gb.Candidates(...)",
+            stacklevel=stacklevel,
+        )
 
 
 def listed(candidates: object) -> object:
@@ -66,7 +85,9 @@ def refuse_misaligned(designs: Any, outcomes: Any, xi: Tensor, size: int) -> Non
         return
     fresh = any(np.array_equal(index, np.arange(len(xi))) for index in (first, second))
     if not fresh or set(first) & set(second):
-        row, pair = next((i, x) for i, x in enumerate(zip(first, second, strict=True)) if x[0] != x[1])
+        row, pair = next(
+            (i, x) for i, x in enumerate(zip(first, second, strict=True)) if x[0] != x[1]
+        )
         raise ValueError(
             f"designs and outcomes have different indexes: row {row} is {pair[0]!r} in one and "
             f"{pair[1]!r} in the other. {advice}"

@@ -52,14 +52,13 @@ def over_pairs(
     batch = Size((*lead, designs.shape[-2], theta.shape[-2]))
     seen: list[Distribution] = []
 
-    def leaves(theta: Tensor, design: Tensor) -> list[Tensor]:
+    def parts(theta: Tensor, design: Tensor) -> list[Tensor]:
         seen.append(function(theta, design))
-        found: list[Tensor] = []
-        _rebuild(seen[0], found.append, lambda shape: shape)
+        found = leaves(seen[0])
         single = seen[0].batch_shape[:1] == (1,)
         return [leaf[0] if single and leaf.shape[:1] == (1,) else leaf for leaf in found]
 
-    mapped = torch.vmap(torch.vmap(leaves, (0, None)), (None, 0))
+    mapped = torch.vmap(torch.vmap(parts, (0, None)), (None, 0))
     for _ in lead:
         mapped = torch.vmap(mapped)
     with _unvalidated():
@@ -68,6 +67,13 @@ def over_pairs(
     result = _rebuild(seen[0], lambda _: next(tensors).to(theta.dtype), lambda s: batch + s[first:])
     extra = len(result.batch_shape) - len(batch)
     return Independent(result, extra, validate_args=False) if extra else result
+
+
+def leaves(distribution: Distribution) -> list[Tensor]:
+    """The tensors that a distribution is made of."""
+    found: list[Tensor] = []
+    _rebuild(distribution, found.append, lambda shape: shape)
+    return found
 
 
 def _rebuild(x: Any, leaf: Callable[[Tensor], Any], shape: Callable[[Size], Size]) -> Any:
