@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 
 SPACES = " ", "  "
 """The delimiters that stand for any run of spaces, and for a run of two or more."""
+UNREAD = "=…"
+"""Stands for a formula whose text cannot be had, such as one filled down in an xls workbook."""
 
 _TYPOGRAPHY = str.maketrans("−–－．，０１２３４５６７８９", "---.,0123456789", "\u200b")
 _NUMBER = {

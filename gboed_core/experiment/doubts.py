@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from statistics import fmean
 
-from gboed_core.experiment.cells import SPACES, Row, Sheet, plain, readings, uncommented
+from gboed_core.experiment.cells import SPACES, UNREAD, Row, Sheet, plain, readings, uncommented
 
 Doubts = Iterator[tuple[Row, str]]
 _WIDTH = 200  # the columns in which labels and flags are looked for
@@ -38,7 +38,8 @@ def _word(cell: object) -> str:
 
 
 def _value(cell: object) -> float | None:
-    return next(iter(readings(cell).values()), None)
+    """The decimal mark is not yet settled, so 999,999 is taken to be the smaller number."""
+    return min(readings(cell).values(), key=abs, default=None)
 
 
 def _header(layout: Layout, rows: list[Row]) -> Doubts:
@@ -78,6 +79,7 @@ _STATISTIC = (
     r"mittelwert|summe|standardabweichung|moyenne|[ée]carttype|promedio|média|gemiddelde|平均值?|合计"
 )
 _SURE = re.compile(rf"{_STATISTIC}|meansd|meansem?")
+_TOTALS = {"total", "totals", "sum"}
 _MAYBE = re.compile(
     r"totals?|sum|sd|std|sem?|cv|rsd|geocv|n|count|min(imum)?|max(imum)?|range|var|iqr|q[13]|"
     r"(25|50|75)%|(95)?ci(95)?|media|slope|intercept|auc|[ct]max"
@@ -101,10 +103,10 @@ def _summary(layout: Layout, rows: list[Row]) -> Doubts:
             once = [x for x in block if counts[x] == 1]
             if (
                 any(map(_SURE.fullmatch, block))
-                or (end == len(rows) and {"total", "totals", "sum", "sd"} & {*once[-1:]})
+                or (end == len(rows) and {*_TOTALS, "sd"} & {*once[-1:]})
                 or (end == len(rows) and start and len(once) > (not alone or column > 0))
                 or (block and column in layout.wanted)
-                or (block and _computed(layout, rows, start, [sum, fmean]))
+                or ({*block[:1]} & _TOTALS and _computed(layout, rows, start, [sum], groups=True))
             ):
                 for row, label in zip(rows[start:end], block, strict=True):
                     if _SURE.fullmatch(label) or counts[label] <= len(rows) / 2:
@@ -114,9 +116,11 @@ def _summary(layout: Layout, rows: list[Row]) -> Doubts:
         for column in layout.wanted:
             if formula := _aggregate(row, column):
                 yield row, f"sums up its column {layout.title(column)}, by {formula[:40]}"
-        unnamed = 0 not in layout.wanted and not re.search(r"\d", str(row.cells[0]))
-        unnamed = unnamed and k >= len(rows) - 5 and row.cells[0] != rows[k - 1].cells[0]
-        if unnamed and _computed(layout, rows, k, [sum, fmean]):
+        # With no label, or one in another language. A design's centre point is a mean by design.
+        label = str(row.cells[0])
+        odd = 0 not in layout.wanted and k >= len(rows) - 5 and label != rows[k - 1].cells[0]
+        odd = odd and not re.search(r"(?i)\d|^..?$|[cz]ent|mid", label)
+        if odd and _computed(layout, rows, k, [fmean] if label else [fmean, sum]):
             yield row, "holds the mean or the sum of the rows above it, like a summary"
 
 
@@ -134,9 +138,11 @@ def _label(cell: object, leading: bool) -> str:
     )
 
 
-def _computed(layout: Layout, rows: list[Row], k: int, statistics: list[Callable]) -> bool:
-    """Whether row k is a statistic of all the rows above, or of the last few, in every column."""
-    spans = [range(k - n, k) for n in range(3, min(k, 12) + 1) if _label(rows[k].cells[0], True)]
+def _computed(
+    layout: Layout, rows: list[Row], k: int, statistics: list[Callable], groups: bool = False
+) -> bool:
+    """Whether row k is, in every column, a statistic of the rows above, or of a group of them."""
+    spans = [range(k - n, k) for n in range(2, min(k, 12) + 1) if groups]
     spans += [range(k)] * (k >= 3 and k >= len(rows) - 20)
     for span in spans:
         agree = [False] * len(layout.wanted)
@@ -241,6 +247,7 @@ def _ragged(layout: Layout, rows: list[Row]) -> Doubts:
 
 def _formula(layout: Layout, rows: list[Row]) -> Doubts:
     """A script's formulas hold 0 until they are calculated. So does a formula of blank cells."""
+    titled = [k for k, title in layout.others().items() if title]
     for column in layout.wanted:
         formulas = [row for row in rows if row.look(column).formula]
         zeros = [row for row in formulas if row.cell(column) == 0]
@@ -260,6 +267,8 @@ def _formula(layout: Layout, rows: list[Row]) -> Doubts:
                 continue  # It holds no value at all, and that is said instead.
             if own and ":" not in formula and all(row.cell(k) == "" for k in own):
                 yield row, f"has a formula in {title}, {formula[:40]}, that refers to blank cells"
+            elif formula == UNREAD and row.cell(column) == 0 and "" in map(row.cell, titled):
+                yield row, f"has a formula in {title} that holds 0, beside blank cells"
 
 
 def _format(layout: Layout, rows: list[Row]) -> Doubts:

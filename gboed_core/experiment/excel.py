@@ -9,11 +9,12 @@ import struct
 import warnings
 import zipfile
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import lru_cache
 from typing import Any
 from xml.etree.ElementTree import iterparse
 
-from gboed_core.experiment.cells import Look, Row, Sheet
+from gboed_core.experiment.cells import UNREAD, Look, Row, Sheet
 
 
 @lru_cache(1000)
@@ -107,7 +108,7 @@ def xls(content: bytes) -> Iterator[Sheet]:
 
 def _xls_rows(book: Any, index: int) -> Iterator[Row]:
     try:
-        sheet, formulas = book.sheet_by_index(index), dict(_xls_formulas(book, index))
+        sheet, formulas = book.sheet_by_index(index), _xls_formulas(book, index)
         for k in range(sheet.nrows):
             cells, looks = [], {}
             for column, cell in enumerate(sheet.row(k)):
@@ -138,22 +139,23 @@ def _xls_value(cell: Any, datemode: int) -> Any:
     return cell.value.strip() if isinstance(cell.value, str) else cell.value
 
 
-def _xls_formulas(book: Any, index: int) -> Iterator[tuple[tuple[int, int], bytes]]:
-    """The place and the tokens of each FORMULA record of a sheet. xlrd keeps only their values."""
-    position, kind = book._sh_abs_posn[index], None
+def _xls_formulas(book: Any, index: int) -> dict[tuple[int, int], bytes]:
+    """The tokens of each FORMULA record of a sheet, by its place. xlrd keeps only their values."""
+    position, kind, formulas = book._sh_abs_posn[index], None, {}
     while kind != 0x0A and position + 8 <= len(book.mem):  # up to the sheet's EOF record
         kind, size, row, column = struct.unpack_from("<4H", book.mem, position)
         if kind == 0x06:
-            yield (row, column), book.mem[position + 26 : position + 4 + size]
+            formulas[row, column] = book.mem[position + 26 : position + 4 + size]
         position += 4 + size
+    return formulas
 
 
 def _xls_text(book: Any, tokens: bytes, row: int, column: int) -> str:
     """A formula as a spreadsheet shows it, where xlrd can tell."""
     from xlrd.formula import FMLA_TYPE_CELL, decompile_formula
 
-    try:
+    with suppress(Exception):
         text = decompile_formula(book, tokens, len(tokens), FMLA_TYPE_CELL, row, column)
-    except Exception:
-        text = None
-    return f"={text}" if text and not text.startswith("SHARED") else "=…"
+        if text and not text.startswith("SHARED"):
+            return f"={text}"
+    return UNREAD

@@ -87,7 +87,8 @@ def has_row_names(header: Row, rows: list[Row], wanted: list[int]) -> bool:
         return True
     if quoted and (0 in wanted or any(row.cells[-1] or row.line.endswith('""') for row in wide)):
         return True
-    if quoted or all(x.isdigit() for x in first) or any(row.cells[-1] for row in wide):
+    counted = all(re.fullmatch(r"\d+([.,]0*)?", x) for x in first)
+    if quoted or counted or any(row.cells[-1] for row in wide):
         raise ValueError(
             f"row {wide[0].number} has {n + 1} cells and the header {n}, as most rows do. If the "
             f"first, {first[0][:40]!r}, is a row name, as R writes them, give row_names=True. If "

@@ -83,7 +83,8 @@ def _body(
 ) -> tuple[doubts.Layout, list[Row]]:
     """The rows below the header, without rules and remarks, and where their wanted cells are."""
     sheet, header = table.sheet, table.header
-    wanted, rows, size = headers.columns(header, names), [], 0
+    wanted, size = headers.columns(header, names), 0
+    rows: list[Row] = []
     limit = MAX_OBSERVATIONS * (5 if skip else 1)
     for row in islice(sheet.rows, 10 * MAX_OBSERVATIONS + 1):
         size += len(row.cells)

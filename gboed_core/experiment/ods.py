@@ -125,7 +125,8 @@ def _value(cell: Element) -> object:
     for space in cell.iter(_TEXT + "s"):
         space.text = " "
     text = "\n".join("".join(x.itertext()) for x in paragraphs).strip()
-    if kind in ("float", "percentage", "currency") and not re.match(r"#[A-Z]|Err:|TRUE|FALSE", text):
+    faulty = re.match(r"#[A-Z]|Err:|TRUE|FALSE", text)  # These may be stored as 0 or 1.
+    if kind in ("float", "percentage", "currency") and not faulty:
         value = cell.get(_OFFICE + "value")
         return float(value) if value else cell.get(_TABLE + "formula", text)
     if kind == "date":

@@ -103,7 +103,8 @@ def _texts(content: bytes) -> Iterator[str]:
     try:
         yield content.decode(encoding or "utf-8").replace("\ufeff", "").rstrip("\x1a")
     except UnicodeDecodeError:
-        if encoding:
+        start = content[:100_000]
+        if encoding or len(re.findall(rb"[\x01-\x08\x0e-\x1f]", start)) > 10 + len(start) / 20:
             problem = "this is not a CSV or other text file, or it is cut short"
             raise ValueError(other_format(content) or problem) from None
         for page in (*_CODE_PAGES, "mac-roman", "cp850", "utf-8"):

@@ -1,4 +1,4 @@
-"""What instruments, scripts and spreadsheets write is read, and a doubtful row stops the reading."""
+"""What instruments, scripts and spreadsheets write is read, and a row in doubt is asked about."""
 
 import gzip
 import io
@@ -11,7 +11,6 @@ import openpyxl
 import pandas as pd
 import pytest
 
-import gboed_core as gb
 from gboed_core.experiment import sheets
 
 CLEAN = [0.5, 2.0, 6.0], [6.1, 11.8, 8.4]
@@ -21,16 +20,6 @@ BOOKS = Path(__file__).parents[1] / "data" / "workbooks"
 SETTINGS = "".join(f"Setting {k},{k}\n" for k in range(120))
 SAMPLES = "sample,time,conc\nA,0.5,6.1\nB,2,11.8\nC,6,8.4\n"
 FORMATS = pytest.mark.parametrize("kind", ["xlsx", "xls", "ods"])
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content, design="time", outcome="conc", **options):
-        path = tmp_path / "data"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return tuple(x.tolist() for x in gb.read_observations(path, design, outcome, **options))
-
-    return read
 
 
 def savetxt(**options):
@@ -59,7 +48,7 @@ def ods(rows):
     def change(name, part):
         if name == "content.xml":
             return re.sub(
-                rb"(</table:table-row>).*(</table:table>)", rb"\1%s\2" % rows, part, 1, 16
+                rb"(</table:table-row>).*(</table:table>)", rb"\1%s\2" % rows, part, flags=re.S
             )
         return b"" if name == "meta.xml" else part
 
@@ -184,6 +173,11 @@ def test_summaries_below_the_table(read, last):
     assert read(SAMPLES + last, skip="summary") == CLEAN
 
 
+def test_rows_that_happen_to_be_a_sum_or_a_mean(read):
+    assert read("fed,time,conc\nY,0,0\nN,1,2\nY,2,4\nN,3,6\nY,4,8\n")[0] == [0, 1, 2, 3, 4]
+    assert read("run,time,conc\nlow,1,2\nhigh,3,6\nlow,1,2\nhigh,3,6\ncentre,2,4\n")[1][-1] == 4
+
+
 def test_a_total_under_each_group(read):
     text = SAMPLES + "Total,8.5,26.3\n" + SAMPLES.split("\n", 1)[1] + "Total,8.5,26.3\n"
     assert read(text, skip="summary") == (CLEAN[0] * 2, CLEAN[1] * 2)
@@ -205,6 +199,7 @@ def test_nonmem(read):
 def test_a_code_for_missing(read):
     with pytest.raises(ValueError, match="row 4 has -999 in the column 'conc', a code for missing"):
         read(extra("time,conc", "{},{}", "4,-999"))
+    assert read("time;conc\n0,5;999,999\n") == ([0.5], [999.999])
     assert read("time,conc\n1,-99\n2,-85\n") == ([1, 2], [-99, -85])
 
 
@@ -227,6 +222,7 @@ def test_row_names_that_could_be_data_are_asked_about(read):
         ("time,conc\nh,mg/L\n3,4\n", r"'h' is not a finite number.*skip=\[2\]"),
         (gzip.compress(SAMPLES.encode(), mtime=0), "this is a compressed file"),
         ("<html><table><tr><td>time</td></tr></table></html>", "this is a web page"),
+        (np.random.default_rng(0).bytes(5000), "this is not a CSV or other text file"),
         (FRAME.to_json(), "this is JSON"),
         (b"\xd0\xcf\x11\xe0" + "EncryptedPackage".encode("utf-16-le"), "locked"),
     ],

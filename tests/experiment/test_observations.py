@@ -17,16 +17,6 @@ from gboed_core.experiment import observations, sheets
 EXPECTED = [0.5, 2.0], [1.25, -3.0]
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(content, design="time", outcome="conc", **options):
-        path = tmp_path / "my data.csv"
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return tuple(x.tolist() for x in gb.read_observations(path, design, outcome, **options))
-
-    return read
-
-
 def workbook(**tables):
     book, file = openpyxl.Workbook(), io.BytesIO()
     book.remove(book.active)
