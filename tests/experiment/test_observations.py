@@ -170,8 +170,8 @@ def test_any_table_is_read_exactly(tmp_path_factory, rows, delimiter, mark, enco
     )
     path.write_bytes((above + text.getvalue()).encode(encoding))
     try:
-        result = gb.read_observations(path, "time", "conc")
+        result = gb.read_observations(path, "time", "conc", keep="flagged")  # -999 may be drawn
     except ValueError as error:
         assert "Say which with decimal=" in str(error)
-        result = gb.read_observations(path, "time", "conc", decimal=mark)
+        result = gb.read_observations(path, "time", "conc", keep="flagged", decimal=mark)
     assert np.transpose(result).tolist() == [[x, y] for x, y, _ in rows]
