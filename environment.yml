@@ -9,12 +9,14 @@ dependencies:
   - ipywidgets>=8.1
   - jupyter>=1.1
   - loky>=3.5
-  - matplotlib>=3.8
+  - matplotlib>=3.8.4
   - nbval>=0.11
   - numpy>=1.26
   - openpyxl>=3.1
   - pandas>=2.2
   - papermill>=2.6
+  - platformdirs>=4
+  - psutil>=5.9.4
   - pyro-ppl>=1.9
   - pytorch>=2.5 # torch
   - pyyaml>=6
@@ -25,4 +27,4 @@ dependencies:
   - xlrd>=2.0.1
   - pip
   - pip:
-      - --editable .
+      - --editable .[theoph]

@@ -7,8 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import nbformat
-from jupyter_client.kernelspec import KernelSpecManager
-from jupyter_client.manager import AsyncKernelManager
 from nbclient.exceptions import CellTimeoutError, DeadKernelError
 from nbformat import NotebookNode
 from papermill.engines import papermill_engines
@@ -16,6 +14,7 @@ from papermill.iorw import load_notebook_node
 from papermill.parameterize import parameterize_notebook
 
 from gboed_core._files import write_atomically
+from gboed_core.batch.kernels import OwnKernel
 
 STARTS = 3
 """Kernels that start together can clash on a port, so a failed start is tried again."""
@@ -25,17 +24,6 @@ WIDGET_VIEW = "application/vnd.jupyter.widget-view+json"
 
 class NotebookError(RuntimeError):
     """A notebook could not be read or did not run to its end."""
-
-
-class OwnKernel(AsyncKernelManager):
-    """Ignores registered kernels, since a `python3` among them may be another environment's."""
-
-    def __init__(self, **options: Any):
-        super().__init__(**options | {"kernel_spec_manager": KernelSpecManager(kernel_dirs=[])})
-
-    async def start_kernel(self, **options: Any) -> None:  # type: ignore[override]
-        options["extra_arguments"] = [*options.get("extra_arguments", []), "--log-level=CRITICAL"]
-        await super().start_kernel(**options)
 
 
 def load(path: Path, parameters: Mapping[str, object] | None = None) -> NotebookNode:

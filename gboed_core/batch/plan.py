@@ -10,18 +10,20 @@ import tempfile
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import cloudpickle
-from nbformat import NotebookNode
-from nbformat.v4 import new_code_cell, new_notebook
 
 from gboed_core.batch.environment import export, settings
 from gboed_core.batch.store import Block, Store
 
+if TYPE_CHECKING:
+    from nbformat import NotebookNode
+
 TAG = "jobs"
 
 
-def cells(notebook: NotebookNode) -> list[str]:
+def cells(notebook: "NotebookNode") -> list[str]:
     """The code up to the last cell tagged `jobs`. None of it, if there is no such cell."""
     code = [cell for cell in notebook.cells if cell.cell_type == "code"]
     ends = [i for i, cell in enumerate(code, start=1) if TAG in cell.metadata.get("tags", [])]
@@ -36,10 +38,13 @@ def note(missing: Mapping[Block, Store]) -> None:
 
 
 def missing_runs(
-    loaded: Iterable[NotebookNode], folder: Path, timeout: int | None
+    loaded: Iterable["NotebookNode"], folder: Path, timeout: int | None
 ) -> dict[Block, Store]:
     """What the notebooks declare and the store lacks."""
-    from gboed_core.batch import notebooks  # slow to import, and `note` does not need it
+    # These are slow to import, and a kernel, which needs only `note`, must not pay for them.
+    from nbformat.v4 import new_code_cell, new_notebook
+
+    from gboed_core.batch import notebooks
 
     sources = [text for code in map(cells, loaded) if code for text in ("%reset -f", *code)]
     if not sources:
