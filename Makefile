@@ -37,12 +37,21 @@ help:
 
 setup: $(READY)
 
-$(BIN)/python:
+WRITABLE = test -w $(if $(wildcard .venv),.venv,.) || \
+	{ echo "This folder is read-only, so .venv cannot be set up: work in a copy of it."; exit 1; }
+
+# venv writes `activate` last, so an environment without it was interrupted, and holds nothing.
+$(BIN)/activate:
+	@$(WRITABLE)
 	@$(PYTHON) -c 'import sys; sys.exit(0 if sys.version_info >= (3, 11) else \
 		"gboed needs Python 3.11 or later: name one, as in make PYTHON=python3.12")'
-	$(PYTHON) -m venv .venv
+	$(PYTHON) -m venv $(if $(wildcard .venv/pyvenv.cfg),--clear) .venv
 
-$(READY): requirements.txt pyproject.toml | $(BIN)/python
+# pip writes INSTALLER last, yet takes a package without it for whole. Make it forget those.
+$(READY): requirements.txt pyproject.toml | $(BIN)/activate
+	@$(WRITABLE)
+	@for each in .venv/lib/*/site-packages/*.dist-info; do \
+		test -f "$$each/INSTALLER" || rm -rf "$$each"; done
 ifeq ($(TORCH),cpu)
 	$(BIN)/python -m pip install --no-deps --index-url https://download.pytorch.org/whl/cpu \
 		"$$(grep '^torch==' requirements.txt)"
