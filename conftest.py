@@ -1,6 +1,7 @@
 """Settings for every test, the notebooks under nbval included."""
 
 import os
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 from unittest import mock
@@ -9,6 +10,7 @@ import pytest
 
 # As under `gboed reproduce`, which made the stored outputs: rounding can depend on the threads.
 os.environ.update(OMP_NUM_THREADS="1", MKL_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+sys.modules.setdefault("rfc3987_syntax", None)  # as in the command: it takes seconds to import
 
 
 def pytest_collectstart(collector: pytest.Collector) -> None:

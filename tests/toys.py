@@ -5,10 +5,8 @@ import time
 from dataclasses import dataclass
 from pathlib import Path
 
-import nbformat
 import numpy as np
 import torch
-from nbformat.v4 import new_code_cell, new_notebook
 
 ROOT = Path(__file__).parents[1]
 
@@ -83,6 +81,9 @@ def assert_same(ours, theirs):
 
 
 def write_notebook(path, *sources, parameters=None):
+    import nbformat  # slow, so the workers and kernels that import Toy are spared it
+    from nbformat.v4 import new_code_cell, new_notebook
+
     cells = [
         new_code_cell(source, metadata={"tags": ["jobs"]} if ".declare(" in source else {})
         for source in sources
