@@ -5,7 +5,6 @@ counts CPU time. `share` is the part of the plain version's work that is really 
 scaled up from that, so only at 1 is its accuracy a fair comparison.
 """
 
-import resource
 import statistics
 import sys
 import time
@@ -176,4 +175,10 @@ def _peak_megabytes() -> float:
     if sys.platform == "linux":
         with open("/proc/self/status") as status:
             return next(int(s.split()[1]) for s in status if s.startswith("VmHWM")) * 1024 / 1e6
+    if sys.platform == "win32":
+        import psutil
+
+        return psutil.Process().memory_info().peak_wset / 1e6
+    import resource  # Windows has none
+
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
