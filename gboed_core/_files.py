@@ -1,4 +1,4 @@
-"""Writing a file whole or not at all."""
+"""Writing a file whole or not at all, and learning beforehand whether one can."""
 
 import os
 import shutil
@@ -19,3 +19,15 @@ def write_atomically(path: Path, content: bytes) -> None:
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def writable(folder: Path) -> bool:
+    """Can files be made in `folder`, once it is made? Only trying tells, on every system."""
+    nearest = next(each for each in (folder, *folder.absolute().parents) if os.path.exists(each))
+    probe = nearest / f".{uuid.uuid4().hex}.partial"
+    try:
+        probe.touch()
+        probe.unlink()
+    except OSError:
+        return False
+    return True

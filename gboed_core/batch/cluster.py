@@ -1,54 +1,55 @@
-"""Workers on other machines: a Dask scheduler, and Slurm jobs that join one."""
+"""Workers on other machines, reached through a Dask scheduler."""
 
-import sys
-from collections.abc import Iterator
+import re
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
+from typing import Any
 
-from gboed_core.batch.environment import export, settings
+Watch = Callable[[int], str]
+"""Called every second with the number of blocks left. It says how the workers are, or raises."""
+
+RESUME = "Finished runs are stored: run the same command again for the rest."
+
+
+class SchedulerLostError(RuntimeError):
+    """The scheduler stopped, or cancelled our work."""
+
+    def __init__(self) -> None:
+        super().__init__(f"the Dask scheduler went away, or cancelled the work. {RESUME}")
+
+
+def check(scheduler: str | None) -> None:
+    """Refuse what can be neither Slurm nor an address."""
+    if scheduler and scheduler != "slurm" and not re.search(r":\d+", scheduler):
+        raise ValueError(f"scheduler must be slurm or tcp://HOST:PORT, not {scheduler!r}")
 
 
 @contextmanager
-def executor(address: str) -> Iterator[Executor]:
+def executor(address: str, security: Any = None) -> Iterator[tuple[Executor, Watch]]:
     """The workers of the Dask scheduler at this address."""
     try:
         from distributed import Client
     except ImportError:
         raise RuntimeError("a scheduler needs Dask: pip install distributed") from None
-    with Client(address, set_as_default=False) as client:
-        if not client.nthreads():
-            print(f"Waiting for workers to join {address}.", file=sys.stderr)
-        yield client.get_executor(pure=False)
-
-
-@contextmanager
-def held(scheduler: str | None) -> Iterator[None]:
-    """For "slurm", hold a dask-jobqueue cluster, set up by Dask's own configuration."""
-    if scheduler != "slurm":
-        yield
-        return
     try:
-        import dask
-        from dask_jobqueue import SLURMCluster
-    except ImportError:
-        raise RuntimeError("Slurm needs the extra `slurm`: pip install dask-jobqueue") from None
-    given = dask.config.get("jobqueue.slurm")
-    if not (given.get("cores") and given.get("memory")):
-        raise ValueError("set jobqueue.slurm.cores and .memory for Dask: see docs/running.md")
-    options = {"dashboard_address": "127.0.0.1:0"} | dask.config.get(
-        "jobqueue.slurm.scheduler-options", {}
-    )
-    jobs = SLURMCluster(processes=given["cores"], scheduler_options=options)
+        client = Client(address, security=security, set_as_default=False)
+    except OSError as error:
+        raise RuntimeError(f"no Dask scheduler answers at {address}: {error}") from None
 
-    async def submit() -> None:
-        """`scale` alone submits in the background, where a refusal by sbatch is only logged."""
-        jobs.scale(settings().workers)
-        await jobs._correct_state()
+    def watch(left: int) -> str:
+        if client.status != "running":
+            raise SchedulerLostError
+        try:
+            count = len(client.nthreads())
+        except OSError:
+            raise SchedulerLostError from None
+        return f"{count} workers" if count else f"waiting for workers to join {address}"
 
-    try:
-        jobs.sync(submit)
-        export(scheduler=jobs.scheduler_address)
-        yield
-    finally:
-        with suppress(AssertionError):  # Dask asserts that every job had started
-            jobs.close()
+    with client:
+        yield client.get_executor(pure=False), watch
+
+
+def killed(error: BaseException) -> bool:
+    """Did Dask give up on a block because the workers that held it kept ending?"""
+    return type(error).__name__ == "KilledWorker"

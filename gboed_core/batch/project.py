@@ -1,8 +1,14 @@
 """Find the project: the folder that holds notebooks/, results/ and figures/."""
 
+import hashlib
 import shutil
+import sys
+from functools import cache
 from pathlib import Path
 
+import platformdirs
+
+from gboed_core._files import writable
 from gboed_core.batch.environment import settings
 
 PACKAGE = Path(__file__).resolve().parents[1]
@@ -11,11 +17,14 @@ BUNDLE = PACKAGE / "bundle"
 """The copy of the project inside a wheel. A checkout has none."""
 
 PARTS = ("results", "figures", "docs", "notebooks")
-"""What is copied out. notebooks/ marks a project, so it comes last."""
+"""What is copied out."""
+
+COPYING = "copying.partial"
+"""Lies in a folder until the copy into it is whole, so that the next command finishes it."""
 
 
 def is_project(folder: Path) -> bool:
-    return (folder / "notebooks" / "paper").is_dir()
+    return (folder / "notebooks" / "paper").is_dir() and not (folder / COPYING).exists()
 
 
 def root() -> Path:
@@ -30,6 +39,27 @@ def root() -> Path:
     return around or (here if BUNDLE.is_dir() else PACKAGE.parent)
 
 
+def output() -> Path:
+    """The project's output/, or for a read-only project a folder among the user's own data."""
+    usual = root() / "output"
+    if writable(usual):
+        return usual
+    digest = hashlib.sha256(bytes(usual)).hexdigest()[:8]
+    spare = platformdirs.user_data_path("gboed", appauthor=False) / f"output-{digest}"
+    if not writable(spare):
+        raise PermissionError(
+            f"{root()} is read-only: run `gboed copy FOLDER` with a writable one, and work there"
+        )
+    if not settings().reproducing:  # the command names the folder itself
+        _say_once(f"{root()} is read-only, so results go to {spare}")
+    return spare
+
+
+@cache
+def _say_once(message: str) -> None:
+    print(message, file=sys.stderr)
+
+
 def committed_results() -> Path:
     """The results that came with the project, which only a full reproduction may change."""
     return (BUNDLE if BUNDLE.is_dir() and not is_project(root()) else root()) / "results"
@@ -39,11 +69,18 @@ def copy(folder: Path) -> int:
     """Copy the project into `folder`, replacing nothing, and count the files copied."""
     source = BUNDLE if BUNDLE.is_dir() else PACKAGE.parent
     files = [path for part in PARTS for path in sorted((source / part).rglob("*"))]
-    copied = 0
-    for path in filter(Path.is_file, files):
+    missing = [p for p in files if p.is_file() and not (folder / p.relative_to(source)).exists()]
+    if missing:
+        if not writable(folder):
+            raise PermissionError(
+                f"cannot make {folder.resolve()} in a read-only place: work in another folder"
+            )
+        folder.mkdir(parents=True, exist_ok=True)
+        (folder / COPYING).touch()
+    for path in missing:
         target = folder / path.relative_to(source)
-        if not target.exists():
-            target.parent.mkdir(parents=True, exist_ok=True)
-            shutil.copyfile(path, target)
-            copied += 1
-    return copied
+        target.parent.mkdir(parents=True, exist_ok=True)
+        shutil.copyfile(path, target.with_name(f"{target.name}.partial")).replace(target)
+    if (folder / COPYING).exists():
+        (folder / COPYING).unlink()
+    return len(missing)

@@ -9,15 +9,16 @@ import signal
 import sys
 import threading
 import time
+from collections import Counter
 from collections.abc import Iterator, Mapping
-from concurrent.futures import BrokenExecutor, Executor, as_completed
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Executor, Future, wait
 from contextlib import contextmanager
 
 import loky
 import torch
 from tqdm import tqdm
 
-from gboed_core.batch import cluster
+from gboed_core.batch import cluster, slurm
 from gboed_core.batch.environment import settings
 from gboed_core.batch.store import Block, Runs, Store
 
@@ -27,7 +28,7 @@ KEEP_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(32 << 20), "MALLOC_TRIM_THRESHOLD_"
 """glibc would hand each large temporary back to the system, and fault it in again next step."""
 
 ATTEMPTS = 3
-"""How often in a row the local workers may die with nothing finished."""
+"""How often in a row the workers may die with nothing finished."""
 
 
 class JobError(RuntimeError):
@@ -50,19 +51,15 @@ def compute(missing: Mapping[Block, Store]) -> None:
     """Compute each block into its store. A block that raises does not stop the others."""
     todo = dict(sorted(missing.items(), key=lambda item: -item[0].cost))  # long ones first
     errors: dict[Block, BaseException] = {}
-    shape = "Simulating {percentage:3.0f}%|{bar:30}| {elapsed}<{remaining}"
+    shape = "Simulating {percentage:3.0f}%|{bar:20}| {elapsed}<{remaining}{postfix}"
     total, deaths = sum(block.cost for block in todo), 0
     with tqdm(total=total * (1 + 1e-9), bar_format=shape, smoothing=0, disable=not todo) as bar:
         while todo:
             try:
-                with _executor(len(todo)) as pool:
-                    futures = {pool.submit(_simulate, block, block.key): block for block in todo}
-                    for future in as_completed(futures):
-                        block, error = futures.pop(future), future.exception()
-                        if isinstance(error, BrokenExecutor):
-                            raise error
-                        if error:
-                            errors[block] = error
+                with _executor(len(todo)) as (pool, watch):
+                    for block, future in _finished(list(todo), pool, watch, bar):
+                        if failure := future.exception():
+                            errors[block] = failure
                         else:
                             todo[block].save(block, future.result())
                         del todo[block]
@@ -84,10 +81,37 @@ def compute(missing: Mapping[Block, Store]) -> None:
         ) from cause
 
 
+def _finished(
+    todo: list[Block], pool: Executor, watch: cluster.Watch, bar: tqdm
+) -> Iterator[tuple[Block, Future[Runs]]]:
+    """Each block as it ends. Meanwhile the progress line says how the workers are."""
+    futures = {pool.submit(_simulate, block, block.key): block for block in todo}
+    kills: Counter[Block] = Counter()
+    while futures:
+        state = watch(len(futures))
+        if state != (bar.postfix or "") or (state and sys.stderr.isatty()):
+            bar.set_postfix_str(state)
+        done = wait(futures, timeout=1, return_when=FIRST_COMPLETED).done
+        for future in sorted(done, key=Future.cancelled):  # what has finished is stored first
+            if future.cancelled():
+                raise cluster.SchedulerLostError
+            block, error = futures.pop(future), future.exception()
+            if isinstance(error, BrokenExecutor):
+                raise error
+            if error and cluster.killed(error):  # Dask also blames a block for a wall time
+                kills[block] += 1
+                if kills[block] < ATTEMPTS:
+                    futures[pool.submit(_simulate, block, block.key)] = block
+                    continue
+            if not error:
+                kills.clear()
+            yield block, future
+
+
 @contextmanager
-def _executor(tasks: int) -> Iterator[Executor]:
+def _executor(tasks: int) -> Iterator[tuple[Executor, cluster.Watch]]:
     if address := settings().scheduler:
-        with cluster.executor(address) as remote:
+        with slurm.executor() if address == "slurm" else cluster.executor(address) as remote:
             yield remote
         return
     pool = loky.ProcessPoolExecutor(
@@ -97,7 +121,7 @@ def _executor(tasks: int) -> Iterator[Executor]:
         env=ONE_THREAD | KEEP_MEMORY,
     )
     try:
-        yield pool
+        yield pool, lambda left: ""
     finally:
         pool.shutdown(kill_workers=True)
 
