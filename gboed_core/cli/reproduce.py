@@ -8,7 +8,8 @@ from pathlib import Path
 
 from nbformat import NotebookNode
 
-from gboed_core.batch import cluster, notebooks, plan, workers
+from gboed_core._files import writable
+from gboed_core.batch import cluster, notebooks, plan, project, workers
 from gboed_core.batch.environment import export, settings
 from gboed_core.batch.selection import read_parameters, select
 from gboed_core.paper.study import Study
@@ -34,22 +35,28 @@ def reproduce(
     paths = select(root, only)
     changed = read_parameters(parameter, paths)
     given, publish = changed | {"scale": scale}, scale == "full" and not changed
-    Study(scale, changed.get("seed", 0), changed.get("replications"))  # refuses bad values now
-    timeout = cell_timeout or (None if scale == "literal" else 3600)
-    output, start = root / "output" / scale, time.time()
+    cluster.check(scheduler)
+    timeout, start = cell_timeout or (None if scale == "literal" else 3600), time.time()
+    if publish and not all(writable(root / part) for part in ("results", "figures", "notebooks")):
+        print(f"{root} is read-only, so its own results stay as they are.")
+        publish = False
     os.environ.update(workers.ONE_THREAD)
     export(reproducing=True, publish=publish, force=force and start, scheduler=scheduler)
+    Study(scale, changed.get("seed", 0), changed.get("replications"))  # refuses bad values now
+    output = project.output() / scale
     target = f"results/, figures/ and notebooks/ in {root}" if publish else output
     print(f"Reproducing {len(paths)} notebook(s) at scale {scale}, into {target}")
-    loaded = [notebooks.load(path, given) for path in paths]
-    missing = plan.missing_runs(loaded, paths[0].parent, timeout)
-    print(workers.estimate(missing))
+    loaded = {path: notebooks.load(path, given) for path in paths}
+    ahead = plan.make(loaded, changed, timeout)
+    for name, reason in ahead.refused.items():
+        raise ValueError(f"{name} refuses its parameters: {reason}")
+    print(workers.estimate(ahead.missing))
     if dry_run:
-        if silent := [
-            p.stem for p, each in zip(paths, loaded, strict=True) if not plan.cells(each)
-        ]:
+        if silent := [path.stem for path, each in loaded.items() if not plan.declares(each)]:
             print(f"Not counted, having no cell tagged `{plan.TAG}`: {', '.join(silent)}")
-        return 0
+        for name, reason in ahead.broken.items():
+            print(f"FAILED  {name}: {reason}")
+        return 1 if ahead.broken else 0
     failures: dict[str, str] = {}
 
     def run(path: Path) -> None:
@@ -70,18 +77,17 @@ def reproduce(
             said = _text(notebook, everything=path.stem == ALONE)
             print(f"ok      {path.stem} ({time.time() - began:.0f} s)\n{said}", end="")
 
-    with cluster.held(scheduler):
-        try:
-            workers.compute(missing)
-        except workers.JobError as error:  # notebooks that need other runs can still finish
-            print(error)
-        pool = ThreadPoolExecutor(min(settings().workers, KERNELS))
-        try:
-            list(pool.map(run, [path for path in paths if path.stem != ALONE]))
-        finally:
-            pool.shutdown(wait=False, cancel_futures=True)
-        for path in (path for path in paths if path.stem == ALONE):
-            run(path)
+    try:
+        workers.compute(ahead.missing)
+    except workers.JobError as error:  # notebooks that need other runs can still finish
+        print(error)
+    pool = ThreadPoolExecutor(min(settings().workers, KERNELS))
+    try:
+        list(pool.map(run, [path for path in paths if path.stem != ALONE]))
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+    for path in (path for path in paths if path.stem == ALONE):
+        run(path)
     minutes = (time.time() - start) / 60
     print(f"{len(paths) - len(failures)} of {len(paths)} finished in {minutes:.1f} min.")
     for name, reason in failures.items():

@@ -41,7 +41,7 @@ class Study:
 
         quick, given = self.scale == "quick", settings()
         publishing = given.publish and not quick
-        base = project.root() if publishing else project.root() / "output" / self.scale
+        base = project.root() if publishing else project.output() / self.scale
         self._results, self._figures = base / "results", base / "figures"
         self._committed = None if quick else project.committed_results()
         self.store = Store(
@@ -94,6 +94,9 @@ class Study:
         wanted = {job: self._blocks(job) for job in (self._declared if jobs is None else jobs)}
         found = {block: self.store.load(block) for parts in wanted.values() for block in parts}
         missing = {block: self.store for block, runs in found.items() if runs is None}
+        if missing and settings().plan:
+            plan.note(missing)
+            raise plan.Enough
         if missing:
             print(workers.estimate(missing), file=sys.stderr)
             workers.compute(missing)
