@@ -41,14 +41,16 @@ WRITABLE = test -w $(if $(wildcard .venv),.venv,.) || \
 	{ echo "This folder is read-only, so .venv cannot be set up: work in a copy of it."; exit 1; }
 
 # venv writes `activate` last, so an environment without it was interrupted, and holds nothing.
+# One that conda made has none either, and is left alone.
+MADE = $(if $(wildcard .venv/conda-meta),,$(BIN)/activate)
 $(BIN)/activate:
 	@$(WRITABLE)
 	@$(PYTHON) -c 'import sys; sys.exit(0 if sys.version_info >= (3, 11) else \
 		"gboed needs Python 3.11 or later: name one, as in make PYTHON=python3.12")'
-	$(PYTHON) -m venv $(if $(wildcard .venv/pyvenv.cfg),--clear) .venv
+	$(PYTHON) -m venv $(if $(and $(wildcard .venv/pyvenv.cfg),$(wildcard $(BIN))),--clear) .venv
 
 # pip writes INSTALLER last, yet takes a package without it for whole. Make it forget those.
-$(READY): requirements.txt pyproject.toml | $(BIN)/activate
+$(READY): requirements.txt pyproject.toml | $(MADE)
 	@$(WRITABLE)
 	@for each in .venv/lib/*/site-packages/*.dist-info; do \
 		test -f "$$each/INSTALLER" || rm -rf "$$each"; done

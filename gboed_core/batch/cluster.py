@@ -9,6 +9,9 @@ from typing import Any
 Watch = Callable[[int], str]
 """Called every second with the number of blocks left. It says how the workers are, or raises."""
 
+PATIENCE = 600
+"""Seconds for which a scheduler, Dask's or Slurm's, may fail to answer."""
+
 RESUME = "Finished runs are stored: run the same command again for the rest."
 
 
@@ -41,10 +44,10 @@ def executor(address: str, security: Any = None) -> Iterator[tuple[Executor, Wat
         if client.status != "running":
             raise SchedulerLostError
         try:
-            count = len(client.nthreads())
+            count = len(client.nthreads(callback_timeout=PATIENCE))
         except OSError:
             raise SchedulerLostError from None
-        return f"{count} workers" if count else f"waiting for workers to join {address}"
+        return f"workers: {count}" if count else "waiting for workers to join"
 
     with client:
         yield client.get_executor(pure=False), watch

@@ -51,7 +51,7 @@ def executor() -> Iterator[tuple[Executor, cluster.Watch]]:
         )
         pool, connected = stack.enter_context(cluster.executor(ours.scheduler_address, security))
         keys = Path(tempfile.mkdtemp(prefix=".keys-", dir=shared))  # for its owner's eyes alone
-        guard = stack.enter_context(slurm_jobs.guarded(name, keys))
+        stack.enter_context(slurm_jobs.guarded(name, keys))
         extra = ["--no-dashboard", "--dashboard-address", UNSEEN, *_credentials(security, keys)]
         job = SLURMJob(
             ours.scheduler.contact_address or ours.scheduler_address,
@@ -61,13 +61,10 @@ def executor() -> Iterator[tuple[Executor, cluster.Watch]]:
             python=given.get("python") or shlex.quote(sys.executable),
             worker_extra_args=[*extra, *given["worker-extra-args"]],
         )
-        jobs = slurm_jobs.Jobs(
-            job.job_script(), name, logs, given["cores"], settings().workers, guard
-        )
+        jobs = slurm_jobs.Jobs(job.job_script(), name, logs, given["cores"], settings().workers)
 
         def watch(left: int) -> str:
-            connected(left)
-            return jobs.tend(left)
+            return f"{jobs.tend(left)}; {connected(left)}"
 
         yield pool, watch
 

@@ -1,6 +1,7 @@
 """Keep enough Slurm jobs in the queue, notice when that is no use, and leave none behind."""
 
 import math
+import os
 import re
 import subprocess
 import time
@@ -9,13 +10,10 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
-from gboed_core.batch.cluster import RESUME
+from gboed_core.batch.cluster import PATIENCE, RESUME
 
 ROUNDS = 3
 """Each job wanted may be submitted this often with no block finished."""
-
-PATIENCE = 600
-"""Seconds for which Slurm may fail to answer."""
 
 ENDED = re.compile("BOOT_FAIL|CANCELLED|COMPLETED|DEADLINE|FAILED|NODE_FAIL|OUT_OF|PREEMP|TIMEOUT")
 HOPELESS = re.compile(
@@ -24,8 +22,13 @@ HOPELESS = re.compile(
 )
 """Reasons to wait in the queue that no waiting will remove."""
 
-GUARD = 'trap "" HUP INT TERM; read line; scancel --name "$1"; rm -rf -- "$2"'
-"""Waits for the end of its input, which comes when this process lets go of it or dies."""
+GUARD = """
+trap "" HUP INT TERM
+read line || { scancel --name "$1"; sleep 3; }
+scancel --name "$1"
+rm -rf -- "$2"
+"""
+"""Waits for a line from us. If we die instead, a submission may be under way: it cancels twice."""
 
 
 class State(NamedTuple):
@@ -36,9 +39,9 @@ class State(NamedTuple):
 class Jobs:
     """Copies of one job script, under a name of their own. `tend` keeps them going."""
 
-    def __init__(self, script: str, name: str, logs: Path, cores: int, workers: int, guard: int):
+    def __init__(self, script: str, name: str, logs: Path, cores: int, workers: int):
         self.script, self.name, self.logs = script, name, logs
-        self.cores, self.workers, self.guard = cores, workers, guard
+        self.cores, self.workers = cores, workers
         self.live: dict[str, State] = {}
         self.ended: dict[str, State] = {}
         self._left = self._fruitless = self._stuck = 0
@@ -91,7 +94,6 @@ class Jobs:
 
     def _fill(self, wanted: int) -> None:
         while len(self.live) < wanted and self._fruitless < ROUNDS * wanted:
-            self._fruitless += 1
             log = Path(str(self.logs).replace("%", "%%")) / "%j.log"
             options = [f"--job-name={self.name}", f"--output={log}", f"--error={log}"]
             try:
@@ -104,6 +106,7 @@ class Jobs:
             if not number:
                 raise RuntimeError(f"sbatch named no job in its answer: {answer!r}")
             self.live[number[1]] = State("PENDING")
+            self._fruitless += 1
         if not self.live:
             raise RuntimeError(self._failure())
 
@@ -120,16 +123,9 @@ class Jobs:
         return "\n    ".join([f"{text}. The end of {log}:", *tail])
 
     def _call(self, *command: str, given: str = "") -> str:
-        """The command holds the guard too, so that a job submitted as we die is still cancelled."""
         try:
             done = subprocess.run(
-                command,
-                input=given,
-                capture_output=True,
-                text=True,
-                timeout=120,
-                pass_fds=[self.guard],
-                start_new_session=True,
+                command, input=given, capture_output=True, text=True, timeout=120, env=_unfiltered()
             )
         except subprocess.TimeoutExpired as error:
             raise RuntimeError(f"{command[0]} took over {error.timeout:.0f} s") from None
@@ -139,9 +135,18 @@ class Jobs:
 
 
 @contextmanager
-def guarded(name: str, keys: Path) -> Iterator[int]:
+def guarded(name: str, keys: Path) -> Iterator[None]:
     """Cancel the jobs of this name and delete `keys` on leaving, or when this process dies."""
     command = ["sh", "-c", GUARD, "gboed-guard", name, str(keys)]
-    with subprocess.Popen(command, stdin=subprocess.PIPE, start_new_session=True) as guard:
-        assert guard.stdin
-        yield guard.stdin.fileno()
+    guard = subprocess.Popen(
+        command, stdin=subprocess.PIPE, env=_unfiltered(), start_new_session=True
+    )
+    try:
+        yield
+    finally:
+        guard.communicate(b"\n")
+
+
+def _unfiltered() -> dict[str, str]:
+    """The environment without the user's own filters, which could hide our jobs from us."""
+    return {k: v for k, v in os.environ.items() if not k.startswith(("SQUEUE_", "SCANCEL_"))}

@@ -4,9 +4,9 @@ import json
 import os
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 
-import dask
 import pytest
 import torch
 from toys import Toy, assert_same, started, wait_for
@@ -105,40 +105,28 @@ def test_dask_gives_the_local_results_though_a_worker_dies(project, tmp_path):
     assert not list(elsewhere.rglob("*.npz"))
 
 
-@pytest.fixture
-def slurm(project, tmp_path):
-    """Stand-ins: sbatch runs the job script on this machine, and scancel ends what it started."""
-    tools = tmp_path / "bin"
-    tools.mkdir()
-    (tools / "sbatch").write_text(
-        f'#!/bin/bash\nset -m\ncp "$1" "{tools}/job"\nbash "{tools}/job" >/dev/null 2>&1 &\n'
-        'echo "Submitted batch job $!"\n'
-    )
-    (tools / "scancel").write_text('#!/bin/bash\nkill -- "-$1"\n')
-    for tool in tools.iterdir():
-        tool.chmod(0o755)
-    os.environ["PATH"] = f"{tools}{os.pathsep}{os.environ['PATH']}"
-    import dask_jobqueue  # noqa: F401 (its defaults come first)
+def test_a_scheduler_that_goes_away_is_named_and_finished_blocks_are_kept(project):
+    from distributed import LocalCluster
 
-    settings = {
-        "cores": 1,
-        "memory": "2GB",
-        "queue": "short",
-        "scheduler-options": {"host": "127.0.0.1"},
-        "worker-extra-args": ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0"],
-    }
-    with dask.config.set({f"jobqueue.slurm.{name}": value for name, value in settings.items()}):
-        yield tools
+    (project / "hold-b-0").touch()
+    jobs, study = [Toy(name, str(project)) for name in "ab"], Study("quick")
+    options = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
+    with (
+        LocalCluster(n_workers=1, threads_per_worker=2, processes=False, **options) as dask,
+        ThreadPoolExecutor(1) as pool,
+    ):
+        os.environ["GBOED_SCHEDULER"] = dask.scheduler_address
+        run = pool.submit(study.run, jobs)
+        try:
+            wait_for(lambda: "b-0" in dict(started(project)) and list(project.rglob("*.npz")))
+            dask.sync(dask.scheduler.close)
+            with pytest.raises(cluster.SchedulerLostError, match=r"went away.*same command again"):
+                run.result(120)
+        finally:
+            (project / "hold-b-0").unlink()
+    assert [study.store.load(*blocks(job, 3)) is not None for job in jobs] == [True, False]
 
 
-def test_slurm_jobs_are_submitted_and_do_the_work(slurm):
-    with cluster.held("slurm"):
-        runs = Study("quick").run([Toy()])
-    assert_same(runs[Toy()], direct(Toy(), 3))
-    assert "#SBATCH -p short" in (slurm / "job").read_text()
-
-
-def test_a_refusal_by_sbatch_is_an_error_and_not_a_wait(slurm):
-    (slurm / "sbatch").write_text("#!/bin/sh\necho invalid partition >&2\nexit 1\n")
-    with pytest.raises(RuntimeError, match="invalid partition"), cluster.held("slurm"):
-        pass
+def test_what_can_be_no_scheduler_is_refused():
+    with pytest.raises(ValueError, match="slurm or tcp://HOST:PORT, not 'slrum'"):
+        cluster.check("slrum")

@@ -19,7 +19,7 @@ from gboed_core.batch import workers
 from gboed_core.batch.store import Store, blocks
 from gboed_core.paper.jobs import configure
 
-if "NODE" not in os.environ:
+if "TEST_NODE" not in os.environ:
     pytest.exit("start these with tests/slurm/run, so that they reach no other cluster")
 
 
@@ -64,7 +64,9 @@ def test_the_results_are_the_local_ones_and_a_second_run_submits_nothing(project
     store = Store(project / "output/quick/results/runs")
     for job in (Toy("a"), configure("regression", "outliers", "Random + Exp-Decay")):
         (block,) = blocks(job, 3)
-        assert_same(store.load(block), workers._simulate(block, block.key))
+        theirs, ours = store.load(block), workers._simulate(block, block.key)
+        assert_same(theirs, ours)
+        assert all(theirs[n].tobytes() == ours[n].tobytes() for n in ours.keys() - {"seconds"})
     assert len(list(project.glob("output/slurm/*.log"))) == 2  # the command's, and the kernel's
     before = squeue("--states=all")
     with reproduce() as run:
@@ -74,10 +76,9 @@ def test_the_results_are_the_local_ones_and_a_second_run_submits_nothing(project
 
 def test_a_job_that_reaches_its_wall_time_is_replaced(project, reproduce):
     (project / "hold-b-0").touch()
-    with reproduce() as run:
+    with reproduce(walltime="00:01:00") as run:
         wait_for(lambda: "b-0" in dict(started(project)))
         (job,) = squeue()
-        subprocess.run(["scontrol", "update", f"JobId={job}", "EndTime=now+1"], check=True)
         wait_for(lambda: job in squeue("--states=TIMEOUT"))
         (project / "hold-b-0").unlink()
         assert run.wait(300) == 0
@@ -89,6 +90,7 @@ def test_a_job_that_reaches_its_wall_time_is_replaced(project, reproduce):
     ("settings", "message"),
     [
         ({"job-script-prologue": ["echo no such module; exit 3"]}, "FAILED.*\n +no such module"),
+        ({"job-script-prologue": ["unset PYTHONPATH"]}, "No module named 'toys'"),
         ({"walltime": "02:00:00"}, "never start these jobs: PartitionTimeLimit"),
         ({"queue": "nowhere"}, "refused a job.*invalid partition"),
     ],
@@ -102,6 +104,7 @@ def test_jobs_that_cannot_work_end_the_run_with_the_cause(project, reproduce, se
 @pytest.mark.parametrize("name", ["SIGINT", "SIGHUP", "SIGTERM", "SIGKILL"])
 def test_a_signal_cancels_the_jobs_and_keeps_what_is_finished(project, reproduce, name):
     (project / "hold-c-0").touch()
+    os.environ["SCANCEL_PARTITION"] = "another"  # a user's own filter
     with reproduce() as run:
         wait_for(lambda: "c-0" in dict(started(project)) and list(project.rglob("*.npz")))
         (job,) = squeue()
