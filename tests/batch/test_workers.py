@@ -106,12 +106,14 @@ def test_dask_gives_the_local_results_though_a_worker_dies(project, tmp_path):
 
 
 def test_a_scheduler_that_goes_away_is_named_and_finished_blocks_are_kept(project):
+    from dask import config
     from distributed import LocalCluster
 
     (project / "hold-b-0").touch()
     jobs, study = [Toy(name, str(project)) for name in "ab"], Study("quick")
     options = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
     with (
+        config.set({"distributed.comm.timeouts.connect": "3s"}),
         LocalCluster(n_workers=1, threads_per_worker=2, processes=False, **options) as dask,
         ThreadPoolExecutor(1) as pool,
     ):

@@ -8,11 +8,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import matplotlib
 import psutil
 import pytest
 from toys import ROOT, Toy, started, wait_for, write_notebook, write_table_notebook
 
-from gboed_core.batch import notebooks
+from gboed_core.batch import notebooks, plan
 from gboed_core.batch.selection import read_parameters, select
 from gboed_core.cli.main import main
 
@@ -181,3 +182,26 @@ def test_only_a_tagged_cell_is_planned_and_a_notebook_without_one_still_runs(pro
     assert not started(project)
     assert main(["reproduce"]) == 0
     assert [name for name, _ in started(project)] == ["a-0", "b-0"]
+
+
+def test_a_dry_run_refuses_a_bad_value_and_reports_a_notebook_that_cannot_plan(project, capsys):
+    reading = "from gboed_core.batch import parameters\nparameters.number('omega', omega)"
+    folder = project / "notebooks/paper"
+    write_notebook(folder / "figure_01.ipynb", reading, "open('ran', 'w')", parameters="omega = 1")
+    write_notebook(folder / "table_01.ipynb", "nothing.declare([])", parameters=SCALE)
+    assert main(["reproduce", "--dry-run", "-p", "omega=-1"]) == 1
+    assert "figure_01 refuses its parameters: omega must be" in capsys.readouterr().err
+    assert main(["reproduce", "--dry-run", "-p", "omega=0.5"]) == 1
+    said = capsys.readouterr()
+    assert "FAILED  table_01: NameError" in said.out and "refuses" not in said.err
+    assert not (folder / "ran").exists()
+
+
+@pytest.mark.parametrize("path", select(ROOT, []), ids=lambda path: path.stem)
+def test_a_dry_run_reaches_the_check_of_every_parameter(project, path):
+    for name in notebooks.parameter_names(notebooks.load(path)):
+        for bad in ("nonsense", -1):
+            cells, names = plan.cells(notebooks.load(path, {name: bad}), changed=True), {}
+            with pytest.raises((ValueError, TypeError), match=name), matplotlib.rc_context():
+                for source in cells:
+                    exec(source, names)

@@ -84,6 +84,7 @@ def test_environment_yml_and_the_pins_are_in_step_with_pyproject():
     wanted = {re.sub("^torch", "pytorch", each) for each in PROJECT["dependencies"] + nbval}
     assert listed == wanted | {"pip", "python" + PROJECT["requires-python"]}
     assert environment["channels"] == ["conda-forge", "nodefaults"]
+    assert environment["dependencies"][-1] == {"pip": ["--editable .[theoph]"]}
 
     lines = re.findall(r"^([\w.-]+)==([^\s;]+)", (ROOT / "requirements.txt").read_text(), re.M)
     pins = {canonicalize_name(name): version for name, version in lines}

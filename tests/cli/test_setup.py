@@ -1,0 +1,109 @@
+"""A set-up that was interrupted, and a project that cannot be written to."""
+
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import zipfile
+from pathlib import Path
+
+import pytest
+from toys import ROOT, wait_for, write_table_notebook
+
+from gboed_core.batch import project as projects
+
+BACKEND = """\
+import os, shutil
+def build_editable(folder, *_, **__):
+    return os.path.basename(shutil.copy("wheels/app-1-py3-none-any.whl", folder))
+"""
+
+
+@pytest.fixture
+def make(project):
+    """The real Makefile, in a project whose one requirement is at hand."""
+    shutil.copy(ROOT / "Makefile", project)
+    (project / "wheels").mkdir()
+    for name in ("app", "need"):
+        with zipfile.ZipFile(project / f"wheels/{name}-1-py3-none-any.whl", "w") as wheel:
+            info = f"{name}-1.dist-info"
+            wheel.writestr(f"{name}.py", "")
+            wheel.writestr(f"{info}/METADATA", f"Metadata-Version: 2.1\nName: {name}\nVersion: 1")
+            wheel.writestr(f"{info}/WHEEL", "Wheel-Version: 1.0\nRoot-Is-Purelib: true")
+            wheel.writestr(f"{info}/RECORD", "")
+    (project / "requirements.txt").write_text("--no-index\n--find-links wheels\nneed==1")
+    (project / "backend.py").write_text(BACKEND)
+    (project / "pyproject.toml").write_text(
+        '[build-system]\nrequires = []\nbuild-backend = "backend"\nbackend-path = ["."]'
+    )
+    for name in ("MAKEFLAGS", "MFLAGS"):
+        os.environ.pop(name, None)
+    return ["make", "-C", project, "setup", f"PYTHON='{sys.executable}'"]
+
+
+def test_make_finishes_an_interrupted_environment_and_a_half_installed_package(project, make):
+    with subprocess.Popen(make, start_new_session=True) as first:
+        wait_for((project / ".venv/bin/python").exists)
+        os.killpg(first.pid, signal.SIGINT)
+    assert first.returncode != 0
+    subprocess.run(make, check=True)
+
+    (packages,) = project.glob(".venv/lib/*/site-packages")
+    for lost in ("need.py", "need-1.dist-info/INSTALLER"):
+        (packages / lost).unlink()
+    (project / ".venv/.ready").unlink()
+    subprocess.run(make, check=True)
+    subprocess.run([project / ".venv/bin/python", "-c", "import app, need"], check=True)
+
+
+def run_read_only(folder, *command):
+    """Root may write anywhere, so it gives up that right for the command."""
+    humble = ["setpriv", "--bounding-set=-dac_override"] if os.geteuid() == 0 else []
+    subprocess.run(["chmod", "-R", "a-w", folder], check=True)
+    try:
+        return subprocess.run([*humble, *command], capture_output=True, text=True)
+    finally:
+        subprocess.run(["chmod", "-R", "u+w", folder], check=True)
+
+
+def test_make_says_what_to_do_in_a_read_only_folder(project, make):
+    done = run_read_only(project, *make)
+    assert done.returncode != 0 and "read-only" in done.stdout and "a copy" in done.stdout
+
+
+def test_a_read_only_project_writes_among_the_users_data(project, tmp_path):
+    path = write_table_notebook(tmp_path / "desk", ["a"])
+    shutil.copy(path, project / "notebooks/paper")
+    os.environ.update(HOME=str(tmp_path / "home"), XDG_DATA_HOME=str(tmp_path / "home"))
+    gboed = Path(sys.executable).with_name("gboed")
+    done = run_read_only(project, gboed, "reproduce", "--scale=full")
+    assert done.returncode == 0, done.stdout + done.stderr
+    (table,) = (tmp_path / "home").rglob("table_01.csv")
+    assert "is read-only" in done.stdout and f"into {table.parents[1]}\n" in done.stdout
+    assert os.listdir(project) == ["notebooks"]
+
+
+def test_with_nowhere_to_write_the_message_says_what_to_do(project, monkeypatch):
+    monkeypatch.setattr(projects, "writable", lambda folder: False)
+    with pytest.raises(PermissionError, match="is read-only: run `gboed copy FOLDER`"):
+        projects.output()
+
+
+def test_an_interrupted_copy_is_no_project_until_the_next_finishes_it(tmp_path, monkeypatch):
+    source, target = tmp_path / "bundle", tmp_path / "gboed"
+    (source / "notebooks/paper").mkdir(parents=True)
+    for name in "ab":
+        (source / "notebooks/paper" / name).write_text("whole")
+    monkeypatch.setattr(projects, "BUNDLE", source)
+
+    def interrupted(_, path):
+        path.write_text("wh")
+        raise KeyboardInterrupt
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(shutil, "copyfile", interrupted)
+        projects.copy(target)
+    assert not projects.is_project(target)
+    assert projects.copy(target) == 2 and projects.is_project(target)
+    assert [path.read_text() for path in target.glob("notebooks/paper/*")] == ["whole"] * 2
