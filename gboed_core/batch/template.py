@@ -13,7 +13,7 @@ import sys
 from importlib import import_module
 
 INLINE = "module://matplotlib_inline.backend_inline"
-SLOW = ("ipykernel.kernelapp", "matplotlib.figure", "pandas", "torch")
+SLOW = ("ipykernel.kernelapp", "matplotlib.backends.backend_pdf", "pandas", "torch")
 
 
 def serve(answers: int) -> None:
