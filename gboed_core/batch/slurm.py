@@ -6,6 +6,7 @@ It has to listen on the cluster's network, so it speaks only TLS, with a key mad
 import os
 import shlex
 import shutil
+import signal
 import sys
 import tempfile
 import uuid
@@ -70,6 +71,7 @@ def executor() -> Iterator[tuple[Executor, cluster.Watch]]:
 
 
 def _configuration() -> dict[str, Any]:
+    interrupt = signal.getsignal(signal.SIGINT)
     try:
         for name in ("cryptography", "dask_jobqueue"):
             import_module(name)
@@ -77,6 +79,8 @@ def _configuration() -> dict[str, Any]:
         raise RuntimeError(
             "Slurm needs the extra `slurm`: pip install dask-jobqueue cryptography"
         ) from None
+    if signal.getsignal(signal.SIGINT) != interrupt:  # dask_jobqueue makes Ctrl-C a silent success
+        signal.signal(signal.SIGINT, interrupt)
     import dask
 
     given = {key.replace("_", "-"): v for key, v in dask.config.get("jobqueue.slurm").items()}

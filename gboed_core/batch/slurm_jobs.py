@@ -15,6 +15,9 @@ from gboed_core.batch.cluster import PATIENCE, RESUME
 ROUNDS = 3
 """Each job wanted may be submitted this often with no block finished."""
 
+TAIL = 20
+"""Lines shown from the end of a failed job's log."""
+
 ENDED = re.compile("BOOT_FAIL|CANCELLED|COMPLETED|DEADLINE|FAILED|NODE_FAIL|OUT_OF|PREEMP|TIMEOUT")
 HOPELESS = re.compile(
     "Partition(Time|Node)Limit|PartitionConfig|PerJob|BadConstraints|Invalid|NeverSatisfied"
@@ -101,7 +104,7 @@ class Jobs:
             except RuntimeError as error:
                 if self.live:  # a limit on submissions, say: those that we have work on
                     return
-                raise RuntimeError(f"Slurm refused a job: {error}. {RESUME}") from None
+                raise RuntimeError(f"Slurm refused a job: {error}\n{RESUME}") from None
             number = re.search(r"(?:batch job |^)(\d+)", answer, re.MULTILINE)
             if not number:
                 raise RuntimeError(f"sbatch named no job in its answer: {answer!r}")
@@ -119,8 +122,10 @@ class Jobs:
         text += f"The last, job {job}, ended as {state.name}"
         if not log.is_file():
             return f"{text} and left no log. The nodes must be able to write to {self.logs}."
-        tail = log.read_text(encoding="utf-8", errors="replace").splitlines()[-20:]
-        return "\n    ".join([f"{text}. The end of {log}:", *tail])
+        lines = log.read_text(encoding="utf-8", errors="replace").splitlines()
+        # A worker's shutdown writes enough to push the cause out of sight.
+        causes = [f"{line}\n    ..." for line in lines[:-TAIL] if re.match(r"[\w.]+Error\b", line)]
+        return "\n    ".join([f"{text}. From {log}:", *causes[:1], *lines[-TAIL:]])
 
     def _call(self, *command: str, given: str = "") -> str:
         try:

@@ -75,10 +75,10 @@ def test_jobs_are_replaced_for_as_long_as_blocks_finish_and_need_them(desk, jobs
 
 @pytest.mark.parametrize(
     ("state", "message"),
-    [("FAILED", r"FAILED.*6\.log:\n +no module"), ("TIMEOUT", "outlasts the wall time")],
+    [("FAILED", r"(?s)6\.log:\n +ImportError.*the end$"), ("TIMEOUT", "outlasts the wall time")],
 )
 def test_jobs_that_keep_ending_stop_the_run_with_their_log(desk, jobs, state, message):
-    (desk.folder / "6.log").write_text("no module")
+    (desk.folder / "6.log").write_text("ImportError: gboed\n" + "closing\n" * 30 + "the end")
     for _ in range(3):
         jobs.tend(100)
         desk.set(f"{state} None")
@@ -131,9 +131,16 @@ def test_jobs_are_cancelled_and_keys_deleted_even_after_a_kill(desk):
     assert (desk.folder / "cancelled").read_text() == "--name ours\n"
 
 
-def test_the_job_script_does_the_work_and_none_is_submitted_for_stored_runs(project, desk):
-    import dask_jobqueue  # noqa: F401 (its defaults come first)
+def test_ctrl_c_still_interrupts_once_the_libraries_are_imported(desk):
+    script = "import signal; from gboed_core.batch import slurm\n"
+    script += "signal.signal(signal.SIGINT, signal.default_int_handler)\n"
+    script += "slurm._configuration(); signal.raise_signal(signal.SIGINT)"
+    os.environ.update(DASK_JOBQUEUE__SLURM__CORES="1", DASK_JOBQUEUE__SLURM__MEMORY="1GB")
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.stderr.endswith("KeyboardInterrupt\n")
 
+
+def test_the_job_script_does_the_work_and_none_is_submitted_for_stored_runs(project, desk):
     desk.tool("sbatch", SBATCH + "set -m; bash script >log 2>&1 </dev/null & echo $! >pid")
     desk.tool("scancel", 'kill -KILL -- "-$(cat pid)"')
     os.environ["GBOED_SCHEDULER"] = "slurm"

@@ -109,7 +109,7 @@ def test_a_signal_cancels_the_jobs_and_keeps_what_is_finished(project, reproduce
         wait_for(lambda: "c-0" in dict(started(project)) and list(project.rglob("*.npz")))
         (job,) = squeue()
         os.killpg(run.pid, getattr(signal, name))
-        assert run.wait(60) != 0
+        assert run.wait(60) == (130 if name == "SIGINT" else -getattr(signal, name))
         wait_for(lambda: job in squeue("--states=CANCELLED"), patience=60)
     assert list(project.rglob("*.npz"))
 
