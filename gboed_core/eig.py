@@ -93,7 +93,8 @@ class NestedMonteCarlo:
         if self.share == "all":
             rng = rng.child("common")
         shared = None if self.share == "nothing" else belief.sample(self.n_outer, rng)
-        blocks = designs.unsqueeze(1).split(max(1, BLOCK // max(self.n_outer, 16 * self.n_inner)))
+        size = 4 * BLOCK if shared is None else BLOCK  # Fresh draws take more calls a block.
+        blocks = designs.unsqueeze(1).split(max(1, size // max(self.n_outer, 16 * self.n_inner)))
         return EIG.join(self._block(model, loss, belief, xi, step, rng, shared) for xi in blocks)
 
     def _block(
@@ -161,7 +162,7 @@ def gibbs_eig(
     step = checks.count("step", step)
     belief = model.prior if belief is None else belief
     estimator = estimator or NestedMonteCarlo(n_outer, n_inner)
-    rng = Random(checks.count("seed", seed, least=0))
+    rng = Random(checks.count("seed", seed, least=0), tabulated=True)
     if _single_precision_suffices(model, loss, belief, xi, step):
         rng = rng.to(torch.float32)
     eig = EIG(*(field.double() for field in estimator(model, loss, belief, xi, step, rng)))

@@ -56,6 +56,9 @@ class GPUCB:
         little. At the paper's long lengthscales that loses nothing that can be measured.
         """
         anchors = designs[:: math.ceil(len(designs) / inducing)]
+        if designs[:, : self.coordinates].shape[1] == 1:  # On a line, far fewer even ones do.
+            ends = designs[:, 0].min(), designs[:, 0].max()
+            anchors = torch.linspace(*ends, min(inducing, 32), dtype=designs.dtype)[:, None]
         identity = torch.eye(len(anchors), dtype=designs.dtype)
         gram = self.kernel(anchors, anchors) + 1e-9 * self.variance * identity
         whiten = torch.linalg.cholesky(gram).inverse().T

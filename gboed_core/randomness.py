@@ -12,7 +12,7 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 import torch
@@ -25,12 +25,13 @@ class Random:
 
     With `replications`, every draw gains a leading axis of that length, and row r depends on
     `name` and `replications[r]` alone. `dtype` sets the precision of whatever is computed from
-    the draws.
+    the draws. A `tabulated` stream makes large arrays of normal draws by a faster method.
     """
 
     name: int | str
     replications: Sequence[int] | None = None
     dtype: torch.dtype = torch.float64
+    tabulated: bool = False
 
     def child(self, *names: int | str) -> Random:
         """An independent stream for one purpose, such as `child("fit", step)`."""
@@ -40,7 +41,7 @@ class Random:
         """The stream of one row of a batch, without the leading axis."""
         if self.replications is None:
             return replace(self)
-        return Random(f"{self.name}#{self.replications[row]}", dtype=self.dtype)
+        return replace(self, name=f"{self.name}#{self.replications[row]}", replications=None)
 
     def to(self, dtype: torch.dtype) -> Random:
         """The same numbers in another precision."""
@@ -58,10 +59,12 @@ class Random:
     def normal(self, *shape: int) -> Tensor:
         """Standard normal draws, of shape (*batch_shape, *shape).
 
-        Drawing is the largest cost of the estimator, and the Box–Muller transform on whole
-        arrays takes under half the time of `torch.randn`. The radius has 31 random bits, so draws
-        reach 6.6 sds, and the angle has 16.
+        By the Box–Muller transform on whole arrays. The radius has 31 random bits, so draws reach
+        6.6 sds, and the angle has 16.
         """
+        if self.tabulated and math.prod(shape) >= 1000:
+            rows = [_looked_up(generator, math.prod(shape)) for generator in self._generators]
+            return self._tensor(np.stack(rows) if len(rows) > 1 else rows[0], shape)
         half = (math.prod(shape) + 1) // 2
         bits = self._bits(half + (half + 1) // 2)
         radius = bits[:, :half].view(np.int32).astype(np.float32)
@@ -103,3 +106,25 @@ class Random:
 
     def _tensor(self, draws: np.ndarray, shape: tuple[int, ...]) -> Tensor:
         return torch.from_numpy(draws).reshape((*self.batch_shape, *shape)).to(self.dtype)
+
+
+_BINS, _TAIL = 2**14, 16
+
+
+def _looked_up(generator: np.random.SFC64, n: int) -> np.ndarray:
+    """Normal draws from a table of `_BINS` quantiles. Drawing is the estimator's largest cost.
+
+    The `_TAIL` outermost bins, beyond 3.3 sds on either side, hold no value: importance weights
+    hang on such draws, so each is drawn exactly.
+    """
+    index = generator.random_raw((n + 3) // 4).view(np.uint16)[:n] >> 2
+    draws, far = _quantiles().take(index, mode="wrap"), np.flatnonzero(index < _TAIL)
+    share = (generator.random_raw(len(far)).view(np.int64) + 0.5) * (2.0**-64 * _TAIL / _BINS)
+    draws[far] = np.copysign(torch.special.ndtri(torch.from_numpy(np.abs(share))).numpy(), share)
+    return draws
+
+
+@cache
+def _quantiles() -> np.ndarray:
+    middles = (torch.arange(_BINS, dtype=torch.float64) + 0.5) / _BINS
+    return torch.special.ndtri(middles).roll(_TAIL // 2).float().numpy()

@@ -65,8 +65,7 @@ class Variational:
         (mean, log_sd), adam = q, _Adam(q, memory=0.999 if self.draws == 1 else 0.95)
         for k in range(self.steps):
             if k % 50 == 0:
-                noise = rng.normal(min(50, self.steps - k), p, max(1, self.draws // 2))
-                noise = noise if self.draws == 1 else torch.cat([noise, -noise], dim=-1)
+                noise = self._noise(min(50, self.steps - k), p, step, rng)
             sd = log_sd.exp()
             offset = noise[:, k % 50] * sd
             theta = (mean + offset).requires_grad_()
@@ -76,7 +75,7 @@ class Variational:
             # The chain rule through θ = mean + sd · noise, plus the gradient of the KL term.
             if self.draws == 1:
                 slope = slope + (theta.detach() - prior_mean) * prior_precision
-                gradient = [slope, slope * offset - 1]
+                gradient = [each.mean(-1, keepdim=True) for each in (slope, slope * offset - 1)]
             else:
                 gradient = [
                     slope.mean(-1, keepdim=True) + (mean - prior_mean) * prior_precision,
@@ -88,6 +87,11 @@ class Variational:
         if not (q.isfinite().all() and log_sd.abs().max() < 40):
             raise checks.NotFiniteError("the fit diverged: the loss gave NaN or infinity")
         return self._drifted(mean.squeeze(-1), log_sd.squeeze(-1), rng.child("drift"))
+
+    def _noise(self, steps: int, p: int, observations: int, rng: Random) -> Tensor:
+        """Standard normal draws for some Adam steps: (R, steps, p, draws)."""
+        noise = rng.normal(steps, p, max(1, self.draws // 2))
+        return noise if self.draws == 1 else torch.cat([noise, -noise], dim=-1)
 
     def _drifted(self, mean: Tensor, log_sd: Tensor, rng: Random) -> Gaussian:
         """Scatter a converged fit as one-draw Adam at rate η = `drift` would.

@@ -69,7 +69,7 @@ class Trial:
 
     def random(self, replications: Sequence[int]) -> Random:
         """The noise of the published protocol's runs, so that the two can be paired."""
-        rng = self._published.random(replications)
+        rng = replace(self._published.random(replications), tabulated=False)
         return rng.child("tuning") if self.variant == "tuning" else rng
 
     def world(self, replication: int) -> World:

@@ -1,10 +1,11 @@
-"""The paper's methods under the published protocol (docs/conventions.md), as jobs for the store."""
+"""The paper's methods, as published or as written (docs/conventions.md), as jobs for the store."""
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 
 import torch
 
@@ -15,19 +16,36 @@ from gboed_core.gp_ucb import GPUCB
 from gboed_core.inference import Conjugate, Inference
 from gboed_core.loop import Method
 from gboed_core.losses import Loss, NegativeLogLikelihood, ScoreMatching, WeightedScoreMatching
+from gboed_core.paper.abridged import Abridged
 from gboed_core.paper.scenarios import REPLICATIONS, STEPS, World, world
 from gboed_core.paper.simulate import counting_divergence, simulate
-from gboed_core.paper.update_rules import UpdateRule
+from gboed_core.paper.stand_ins import Shortlist, TabulatedGPUCB
+from gboed_core.paper.update_rules import DrawPerObservation, UpdateRule
 from gboed_core.randomness import Random
 from gboed_core.schedules import ExponentialDecay
-from gboed_core.search import GridSearch, RandomDesign, RandomSearch, Search
+from gboed_core.search import GridSearch, RandomDesign, Search
 from gboed_core.variational import Variational
 
-REVISION = 1
+REVISION = 2
 """Part of every key. Raise it when a change alters results, so that stored runs are not reused."""
 
 PAPER_FIT = Variational(steps=10_000, draws=1, rate=0.005, final_rate=0.005)
 LOCATION_SEARCH = GPUCB(15.0, 4.0, 12.0, rounds=9, coordinates=1)
+SEARCHES: dict[str, Search] = {
+    "regression": GridSearch(100),
+    "pharmacokinetics": GPUCB(20.0, 10.0, 6.0, rounds=5),
+    "location": LOCATION_SEARCH,
+}
+STAND_INS: dict[str, tuple[Abridged, Search]] = {
+    "regression": (Abridged(), GridSearch(100)),
+    # A candidate stands for ten of the paper's, so the process takes it for ten observations.
+    "pharmacokinetics": (
+        Abridged(stands_for=10),
+        TabulatedGPUCB(20.0, 10.0, 6.0, rounds=5, batch=50, noise_sd=0.2 / math.sqrt(10)),
+    ),
+    "location": (Abridged(), Shortlist(first=Shortlist(2400, 400, ((48, 400), (512, 48))))),
+}
+PROTOCOLS = ("published", "as written")
 
 
 @dataclass(frozen=True)
@@ -36,7 +54,8 @@ class Config:
 
     `loss` is "prior" (no data), "nll", "sm" or "imq". For "imq", c decays at rate `b`, or is fixed
     at `c`, or with neither is the predictive sd. `acquisition` is "gibbs", "unweighted" (the Gibbs
-    EIG without importance weights), "beig" or "random".
+    EIG without importance weights), "beig" or "random". The `protocol` "as written" starts each fit
+    from the original prior, and counts each observation once, with its own design.
     """
 
     problem: str
@@ -49,11 +68,15 @@ class Config:
     dim: int | None = None
     seed: int = 0
     numerics: str = "fast"
+    protocol: str = field(default="published", kw_only=True)
 
     def __post_init__(self) -> None:
         checks.one_of("loss", self.loss, "prior", "nll", "sm", "imq")
         checks.one_of("acquisition", self.acquisition, "gibbs", "unweighted", "beig", "random")
         checks.one_of("numerics", self.numerics, "fast", "literal")
+        checks.one_of("protocol", self.protocol, *PROTOCOLS)
+        if self.problem == "regression" or self.loss == "prior":  # The two protocols are one.
+            object.__setattr__(self, "protocol", "published")
         # Equal configurations must have equal keys, however their numbers were typed.
         for name in ("omega", "b", "c"):
             if name == "omega" or getattr(self, name) is not None:
@@ -67,7 +90,8 @@ class Config:
 
     def random(self, replications: Sequence[int]) -> Random:
         """The same for every method and scenario, so that differences can be paired."""
-        return Random(f"{self.seed}/{self.problem}/{self.dim}", replications, torch.float32)
+        name = f"{self.seed}/{self.problem}/{self.dim}"
+        return Random(name, replications, torch.float32, tabulated=True)
 
     def method(self) -> Method | None:
         """What is passed to the sequential loop. "Prior only" runs no experiments."""
@@ -90,37 +114,33 @@ class Config:
             return WeightedScoreMatching(self.omega, ExponentialDecay(self.b, q1, q2))
         return WeightedScoreMatching(self.omega, self.c or "predictive")
 
+    def _rule(self) -> UpdateRule:
+        if self.problem == "regression" or self.protocol == "as written":
+            return UpdateRule("original", "history")
+        if self.problem == "pharmacokinetics":
+            return UpdateRule("previous", "history")
+        if self.loss == "nll" and self.omega == 1:
+            return UpdateRule("previous", "history", paired=False)
+        return UpdateRule("previous", "mean", first_design=True)
+
     def _inference(self) -> Inference:
-        if self.problem == "regression":
-            rule = UpdateRule("original", "history")
-        elif self.problem == "pharmacokinetics":
-            rule = UpdateRule("previous", "history")
-        elif self.loss == "nll":
-            rule = UpdateRule("previous", "history", paired=False)
-        else:
-            rule = UpdateRule("previous_mean", "mean", paired=False)
+        rule, published = self._rule(), self.protocol == "published"
+        fit = DrawPerObservation if self.problem == "location" and published else Variational
         if self.numerics == "literal":
-            return replace(PAPER_FIT, rule=rule)
+            return fit(**vars(PAPER_FIT) | {"rule": rule})
         if self.problem == "regression":
             return Conjugate(diagonal=True, rule=rule)
         if self.problem == "pharmacokinetics":
-            return Variational(steps=300, drift=PAPER_FIT.rate, rule=rule)
+            return fit(steps=300, drift=PAPER_FIT.rate, rule=rule)
         # The weighted loss moves the belief very little, so its fit is soon done.
         steps, rate = (30, 0.04) if self.loss == "imq" else (100, 0.1)
-        return Variational(steps, rate=rate, drift=PAPER_FIT.rate, rule=rule)
+        return fit(steps if published else 2 * steps, rate=rate, drift=PAPER_FIT.rate, rule=rule)
 
-    def _search(self) -> tuple[NestedMonteCarlo, Search]:
-        literal = self.numerics == "literal"
-        if self.problem == "regression":
-            fast = NestedMonteCarlo(2000, share="outer")
-            return NestedMonteCarlo() if literal else fast, GridSearch(100)
-        if self.problem == "pharmacokinetics":
-            if literal:
-                return NestedMonteCarlo(), GPUCB(20.0, 10.0, 6.0, rounds=5)
-            return NestedMonteCarlo(share="outer"), RandomSearch(80, ends=True)
-        if literal:
-            return NestedMonteCarlo(), LOCATION_SEARCH
-        return NestedMonteCarlo(500, share="outer"), RandomSearch(1500, ((32, 200), (128, 16)))
+    def _search(self) -> tuple[NestedMonteCarlo | Abridged, Search]:
+        """The paper's estimator and search, or stand-ins that choose designs as they do."""
+        if self.numerics == "literal":
+            return NestedMonteCarlo(), SEARCHES[self.problem]
+        return STAND_INS[self.problem]
 
     # What the store and the batch need to know.
 
@@ -131,7 +151,8 @@ class Config:
     @property
     def label(self) -> str:
         parts = (self.problem, self.dim and f"d{self.dim}", self.scenario, self.loss)
-        return "-".join(str(part) for part in parts if part)
+        written = self.protocol == "as written" and "as_written"
+        return "-".join(str(part) for part in (*parts, written) if part)
 
     @property
     def replications(self) -> int:
@@ -146,12 +167,12 @@ class Config:
     @property
     def cost(self) -> float:
         """Rough CPU seconds a replication."""
-        if self.loss == "prior":
-            return 0.03
+        if self.loss == "prior" or (self.acquisition, self.numerics) == ("random", "fast"):
+            return 0.06
         fast, literal = {
             "regression": (0.14, 1.0),
-            "pharmacokinetics": (0.26, 9.0),
-            "location": (0.22, 100.0),
+            "pharmacokinetics": (0.37, 9.0),
+            "location": (0.4, 100.0),
         }[self.problem]
         return literal if self.numerics == "literal" else fast
 

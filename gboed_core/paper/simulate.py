@@ -20,7 +20,12 @@ METRICS = ("rmse", "mmd", "nll")
 
 
 def score(
-    world: World, belief: Belief, rng: Random, n_designs: int = 500, coverage: bool = False
+    world: World,
+    belief: Belief,
+    rng: Random,
+    n_designs: int = 500,
+    coverage: bool = False,
+    draws: int = 1000,
 ) -> dict[str, float]:
     """The paper's metrics: 1,000 draws at each test design, and 100 draws of θ for the NLL.
 
@@ -28,10 +33,10 @@ def score(
     """
     model, on_grid = world.model, isinstance(world.model, LinearRegression)
     designs = model.space.grid(100).to(rng.dtype) if on_grid else model.space.sample(n_designs, rng)
-    theta, blocks = belief.sample(1000, rng), designs.split(100)
+    theta, blocks = belief.sample(draws, rng), designs.split(100)
     scores: dict[str, float] = {}
     for block in blocks:
-        predicted, actual = draw(model.outcome(theta, block), rng), world.clean(block, 1000, rng)
+        predicted, actual = draw(model.outcome(theta, block), rng), world.clean(block, draws, rng)
         if not predicted.abs().max().isfinite():
             raise NotFiniteError("the predictions are not finite")
         values = {
@@ -61,7 +66,8 @@ def simulate(
     - `rmse`, `mmd`, `nll` and, if asked, `coverage` (R,): after the last experiment.
     - `seconds` (R,): the batch's CPU time for design and inference, shared out equally.
     - With `curves`: `rmse_curve`, `mmd_curve`, `nll_curve` and `eig` (R, steps), `designs`
-      (R, steps, dim) and `outcomes` (R, steps). Steps before the last are scored on 100 designs.
+      (R, steps, dim) and `outcomes` (R, steps). Steps before the last are scored on 50 designs
+      (regression: its grid), with 250 draws at each.
     """
     model, rows = batched_model(worlds), range(len(worlds))
 
@@ -71,16 +77,8 @@ def simulate(
 
     def scored(belief: Belief, step: int) -> Runs:
         stream, last = rng.child("score", step), step == steps
-        each = [
-            score(
-                worlds[r],
-                belief.select(r),
-                stream.select(r),
-                500 if last else 100,
-                coverage and last,
-            )
-            for r in rows
-        ]
+        effort = (500, coverage, 1000) if last else (50, False, 250)
+        each = [score(worlds[r], belief.select(r), stream.select(r), *effort) for r in rows]
         return {name: np.array([one[name] for one in each]) for name in each[0]}
 
     state, seconds, history, eig = loop.State(model.prior), 0.0, [], []

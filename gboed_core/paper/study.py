@@ -5,6 +5,7 @@ $GBOED_PUBLISH, and a study then writes to results/ and figures/. Any other exec
 under output/<scale>/, which git ignores.
 """
 
+import re
 import sys
 from collections.abc import Iterable
 from dataclasses import replace
@@ -16,6 +17,7 @@ import numpy as np
 from gboed_core.batch import parameters, plan, project, workers
 from gboed_core.batch.environment import settings
 from gboed_core.batch.store import Block, Job, Runs, Store, blocks
+from gboed_core.paper.jobs import PROTOCOLS, Config
 
 SCALES = ("quick", "full", "literal")
 QUICK_REPLICATIONS = 3
@@ -27,13 +29,23 @@ class Study:
     """The runs of one notebook, from the values of its `parameters` cell.
 
     `replications=None` is the scale's count: 3 at quick, and the paper's at full and literal.
+    Under the `protocol` "as written", the paper's jobs run without its update rules.
     Tables go to `results_dir` and figures to `figures_dir`.
     """
 
-    def __init__(self, scale: object = "full", seed: object = 0, replications: object = None):
+    def __init__(
+        self,
+        scale: object = "full",
+        seed: object = 0,
+        replications: object = None,
+        protocol: object = "published",
+    ):
         self.scale = parameters.choice("scale", scale, *SCALES)
         self.seed = parameters.count("seed", seed, least=0)
         self.replications = parameters.optional(_two_or_more, "replications", replications)
+        self.protocol = parameters.choice(
+            "protocol", re.sub("[_-]", " ", str(protocol)), *PROTOCOLS
+        )
         self.numerics = "literal" if self.scale == "literal" else "fast"
         self.diverged: dict[Job, int] = {}
         """For each job run so far, how many of its replications diverged."""
@@ -77,7 +89,15 @@ class Study:
         """`label`, for jobs with a count of replications that is not the paper's."""
         count = replications or "the paper's"
         numerics = "the paper's" if self.scale == "literal" else "fast"
-        return f"Scale {self.scale}: {count} replications, {numerics} numerics, seed {self.seed}"
+        text = f"Scale {self.scale}: {count} replications, {numerics} numerics, seed {self.seed}"
+        return text if self.protocol == "published" else f"{text}, protocol {self.protocol}"
+
+    def actual(self, job: J) -> J:
+        """The job as this study runs it: with its seed, numerics and protocol."""
+        fields: dict[str, Any] = {"seed": self.seed, "numerics": self.numerics}
+        if self.protocol != "published" and isinstance(job, Config):
+            fields["protocol"] = self.protocol
+        return replace(job, **fields)  # type: ignore[type-var]
 
     def declare(self, jobs: Iterable[Job]) -> None:
         """Name the jobs that `run` will need, so that `gboed reproduce` can plan for them.
@@ -109,8 +129,7 @@ class Study:
 
     def _blocks(self, job: Job) -> list[Block]:
         count = QUICK_REPLICATIONS if self.scale == "quick" else job.replications
-        ours = replace(job, seed=self.seed, numerics=self.numerics)  # type: ignore[type-var]
-        return blocks(ours, self.replications or count)
+        return blocks(self.actual(job), self.replications or count)
 
     def _computed(self, block: Block) -> Runs:
         runs = Store(self.store.folder).load(block)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
@@ -15,8 +16,10 @@ from gboed_core.beyond.smc import SMC
 from gboed_core.inference import Conjugate
 from gboed_core.loop import Method
 from gboed_core.losses import Loss, WeightedScoreMatching
+from gboed_core.paper.choices import QUIET
 from gboed_core.paper.jobs import Config
 from gboed_core.paper.update_rules import UpdateRule
+from gboed_core.randomness import Random
 from gboed_core.variational import Variational
 
 CHANGES = (
@@ -51,15 +54,16 @@ class Variation(Config):
         if self.change == "γ and c set once" and isinstance(loss, WeightedScoreMatching):
             return replace(method, loss=_SetOnce(loss=loss), design_loss=method.design_loss or loss)
         if self.change == "outcomes paired":
-            return replace(method, inference=replace(fit, rule=replace(fit.rule, paired=True)))
+            rule = replace(fit.rule, paired=True, first_design=False)
+            return replace(method, inference=replace(fit, rule=rule))
         if self.change == "each counted once":
-            return replace(method, inference=replace(fit, rule=UpdateRule()))
+            return Config.method(replace(self, protocol="as written"))
         if self.change == "no drift" and isinstance(fit, Variational):
             return replace(method, inference=replace(fit, drift=0.0))
         if self.change == "exact posterior":
             return replace(method, inference=Conjugate() if self.problem == "regression" else SMC())
         if self.change == "quadrature":
-            return replace(method, estimator=COARSE_QUADRATURE)
+            return replace(method, estimator=COARSE_QUADRATURE, search=QUIET[self.problem][1])
         return method
 
     @property
@@ -72,6 +76,16 @@ def variations(config: Config) -> dict[str, Variation]:
     """Those of `CHANGES` that alter this configuration's method."""
     each = {change: Variation(**asdict(config), change=change) for change in CHANGES}
     return {change: job for change, job in each.items() if job.method() != config.method()}
+
+
+@dataclass(frozen=True)
+class SharedSeeds(Config):
+    """Regression in which the three true `lines` meet the same noise, as 30 seeds would give."""
+
+    lines: int = 3
+
+    def random(self, replications: Sequence[int]) -> Random:
+        return super().random([r // self.lines for r in replications])
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
