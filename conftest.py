@@ -19,6 +19,24 @@ def pytest_collectstart(collector: pytest.Collector) -> None:
         collector.skip_compare += ("stderr",)
 
 
+def pytest_itemcollected(item: pytest.Item) -> None:
+    """nbval skips pictures. Compare what is on their axes, allowing for rounding."""
+    if not hasattr(item, "compare_outputs"):
+        return
+    from gboed_core.report import drawn
+
+    compare = item.compare_outputs
+
+    def with_axes(test: list, stored: list) -> bool:
+        same = compare(test, stored, (*item.parent.skip_compare, drawn.MIME))
+        axes = ("".join(o.get("data", {}).get(drawn.MIME, "") for o in x) for x in (stored, test))
+        if change := drawn.difference(*axes):
+            item.comparison_traceback.append(f"A figure has changed (stored, then new):\n{change}")
+        return same and not change
+
+    item.compare_outputs = with_axes
+
+
 @pytest.fixture
 def project(tmp_path: Path) -> Iterator[Path]:
     """An empty project, with a space in its path. The environment is put back afterwards."""

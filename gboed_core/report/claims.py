@@ -45,6 +45,29 @@ def paired(first: np.ndarray, second: np.ndarray) -> Difference:
     return Difference(mean, mean - reach, mean + reach, verdict)
 
 
+def beats(first: Runs, second: Runs, metrics: Sequence[str] = ("mmd", "nll")) -> bool:
+    """Is the first lower in every one of these metrics, with its whole interval?"""
+    return all(paired(first[name], second[name]).verdict == "supported" for name in metrics)
+
+
+def level(first: Runs, second: Runs, metrics: Sequence[str] = ("mmd", "nll")) -> bool:
+    """Is the difference too close to call in every one of these metrics?"""
+    return all(paired(first[name], second[name]).verdict == "too close to call" for name in metrics)
+
+
+def overall(verdicts: Sequence[str]) -> str:
+    """One word for a claim's comparisons.
+
+    It "holds" if at least half support it and none is against it, and "fails" the other way round.
+    """
+    pro, con = (list(verdicts).count(word) for word in ("supported", "not supported"))
+    if pro and con:
+        return "mixed"
+    if 2 * (pro + con) < len(verdicts):
+        return "unclear"
+    return "holds" if pro else "fails"
+
+
 def compare(
     pairs: Mapping[str, tuple[Runs, Runs]], metrics: Sequence[str] = ("mmd", "nll")
 ) -> pd.DataFrame:

@@ -69,8 +69,17 @@ def select(runs: Mapping[Row, Runs], scenario: str, array: str) -> dict[str, np.
     return {row.method: each[array] for row, each in runs.items() if row.scenario == scenario}
 
 
-def inset(ax: Axes, values: Mapping[str, np.ndarray], last: int, headroom: float = 0.8) -> None:
-    """Zoom in on the `last` steps of these methods, in room made above the curves of `ax`."""
+def inset(
+    ax: Axes,
+    values: Mapping[str, np.ndarray],
+    last: int,
+    headroom: float = 0.8,
+    lowest: int | None = None,
+) -> None:
+    """Zoom in on the `last` steps, in room made above the curves of `ax`.
+
+    The window fits the `lowest` curves at the last step, or all. Any other that enters it is drawn.
+    """
     low, high = ax.get_ylim()
     ax.set_ylim(low, high + headroom * (high - low))
     share = headroom / (1 + headroom)
@@ -78,6 +87,7 @@ def inset(ax: Axes, values: Mapping[str, np.ndarray], last: int, headroom: float
     curves(zoom, values)
     mean, se = np.array([mean_and_se(array[:, -last:]) for array in values.values()]).swapaxes(0, 1)
     ends = np.array([mean - np.nan_to_num(se), mean + np.nan_to_num(se)])
+    ends = ends[:, np.argsort(mean[:, -1])[:lowest]]
     if np.isfinite(ends).any():
         steps = next(iter(values.values())).shape[1]
         zoom.set(xlim=(steps - last + 1, steps), ylim=(np.nanmin(ends), np.nanmax(ends)))
@@ -134,8 +144,9 @@ def design_map(ax: Axes, world: World, designs: np.ndarray) -> PathCollection:
 def design_summary(world: World, runs: Runs) -> dict[str, float]:
     """Where designs lie, as means over all replications, and the NLL of the best one.
 
-    `to source` is a design's distance to the nearer source, and `to neighbour` that to the nearest
-    other design of its run, which is small when designs cluster.
+    `to source` is a design's distance to the nearer source. `to neighbour` is the distance to the
+    nearest other design of its run, as a median, which is small when most designs pile up, even if
+    a few lie far off. `radius` is the root mean square distance from the run's own centre.
     """
     designs = runs["designs"].astype(np.float64)[:, :, None]
     to_source = np.linalg.norm(designs - np.reshape(world.theta, (-1, 2)), axis=-1).min(-1)
@@ -144,6 +155,7 @@ def design_summary(world: World, runs: Runs) -> dict[str, float]:
         "best NLL": float(runs["nll"][best_run(runs)]),
         "mean NLL": mean_and_se(runs["nll"])[0],
         "to source": to_source.mean(),
-        "to neighbour": to_others[..., 1].mean(),
+        "to neighbour": np.median(to_others[..., 1], axis=1).mean(),
+        "radius": np.sqrt(designs.var(1).sum(-1)).mean(),
         "diverged": runs["diverged"].sum(),
     }

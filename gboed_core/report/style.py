@@ -11,6 +11,9 @@ from typing import Any
 import matplotlib as mpl
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
+from matplotlib.transforms import ScaledTranslation
+
+from gboed_core.report import drawn
 
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#332288", "#882255")
 """For curves that are not methods, such as values of ω."""
@@ -62,6 +65,7 @@ RC: dict[Any, Any] = {
 def use() -> None:
     """Apply the style to the figures made from here on."""
     mpl.rcParams.update(RC)
+    drawn.store_with_pictures()
 
 
 def colour(method: str) -> str:
@@ -94,7 +98,9 @@ def save(figure: Figure, folder: Path | str, name: str, note: str = "") -> None:
     `note` goes under the figure in small type. Use it to say which scale made the figure.
     """
     if note:
-        figure.text(1, 0, note, ha="right", va="top", size=7, color="#555555", parse_math=False)
+        below = figure.transFigure + ScaledTranslation(0, -0.08, figure.dpi_scale_trans)
+        look: dict[str, Any] = {"size": 7, "color": "#555555", "parse_math": False}
+        figure.text(1, 0, note, ha="right", va="top", transform=below, **look)
     Path(folder).mkdir(parents=True, exist_ok=True)
     blank = {"png": ("Software",), "pdf": ("Creator", "Producer", "CreationDate")}
     for suffix, keys in blank.items():

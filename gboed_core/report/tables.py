@@ -9,7 +9,7 @@ import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -21,6 +21,8 @@ from gboed_core.paper.jobs import Config
 from gboed_core.paper.published import Row
 from gboed_core.paper.simulate import METRICS
 from gboed_core.report import style
+from gboed_core.report.tex import Bold, latex
+from gboed_core.report.tex import latex_text as latex_text
 
 SCENARIO_NAMES = {
     "well_specified": "well specified",
@@ -28,23 +30,18 @@ SCENARIO_NAMES = {
     "wrong_noise": "wrong noise",
 }
 METRIC_NAMES = {"rmse": "RMSE", "mmd": "MMD", "nll": "NLL", "beig_gap": "BEIG gap"}
+PRIOR = "Prior only"
 
-_LATEX = {char: "\\" + char for char in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    "[": "{[}",  # At the start of a row, [ and * would be read as arguments of the \\ before it.
-    "*": "{*}",
-    "\n": " ",
-    "ω": r"$\omega$",
-    "σ": r"$\sigma$",
-    "α": r"$\alpha$",
-    "✓": "yes",
-    "✗": "no",
-}
+FOLD_FROM = 60
+"""A table with this many rows is shown folded, but for its lowest dimension."""
+
+
+class Entry(NamedTuple):
+    """A cell as text."""
+
+    ours: str = ""
+    paper: str = ""
+    verdict: str = ""
 
 
 def mean_and_se(values: np.ndarray) -> tuple[Any, Any]:
@@ -66,56 +63,68 @@ def build(
 
     A row has the paper's values only if its job is the paper's experiment. `agrees` is blank
     without them, for times, and for a single replication. A diverged replication makes a miss.
+    `prior_agrees` is the verdict that the setting's "Prior only" row would get, if there is one.
     """
     theirs, lines = published.jobs(table), []
     for row, job in jobs.items():
         printed = published.cells()[table][row] if theirs.get(row) == job else {}
+        blind = jobs.get(row._replace(method=PRIOR))
+        prior = runs[blind] if blind else {}
         for metric in (name for name in metrics if name in runs[job]):
             values, paper = runs[job][metric], printed.get(metric)
             mean, se = mean_and_se(values)
-            judged = len(values) > 1 and metric != "seconds"
+            judge = paper if len(values) > 1 and metric != "seconds" else None
+            unaided = (
+                judge.agrees(*mean_and_se(prior[metric])) if judge and metric in prior else None
+            )
             lines.append(
                 {"table": table, "problem": row.problem, "dim": row.dim, "scenario": row.scenario}
                 | {"method": row.method, "metric": metric, "mean": mean, "se": se}
                 | {"replications": len(values), "diverged": int((~np.isfinite(values)).sum())}
                 | {"paper_mean": paper and paper.mean, "paper_se": paper and paper.se}
-                | {"agrees": paper.agrees(mean, se) if paper and judged else None}
+                | {"agrees": judge and judge.agrees(mean, se), "prior_agrees": unaided}
             )
     if not lines:
         raise ValueError("the table has no rows: one of the lists of settings is empty")
-    return pd.DataFrame(lines).astype({"dim": "Int64", "agrees": "boolean"})
+    kinds = {"dim": "Int64", "agrees": "boolean", "prior_agrees": "boolean"}
+    return pd.DataFrame(lines).astype(kinds)
+
+
+def telling(cells: pd.DataFrame) -> pd.Series:
+    """Which cells have a verdict that the prior alone would fail."""
+    return cells["agrees"].notna() & ~cells["prior_agrees"].fillna(False)
 
 
 def agreement(cells: pd.DataFrame) -> str:
     """A sentence that counts the verdicts, and the cells that hold a diverged replication."""
-    judged, diverged = cells["agrees"].count(), (cells["diverged"] > 0).sum()
-    text = f"{cells['agrees'].sum()} of {judged} cells agree with the paper." if judged else ""
-    return (
-        f"{text} Diverged replications leave {diverged} cells without a mean." if diverged else text
-    )
+    agrees, hard, text = cells["agrees"].dropna(), cells["agrees"][telling(cells)], ""
+    if len(agrees):
+        text = f"{agrees.sum()} of {len(agrees)} cells agree with the paper"
+        part = f", and {hard.sum()} of the {len(hard)} that the prior alone would miss"
+        text += f"{part * (0 < len(hard) < len(agrees))}."
+    if diverged := (cells["diverged"] > 0).sum():
+        text += f" Diverged replications leave {diverged} cells without a mean."
+    return text
 
 
 def save(cells: pd.DataFrame, folder: Path, name: str, note: str) -> None:
     """Write `name`.csv and `name`.tex. `note` says which scale made them."""
     write_csv(cells.assign(made_by=note), folder / f"{name}.csv")
-    text = latex(_header(cells), list(_lines(cells)), f"{note}. {agreement(cells)}")
+    metrics = _metrics(cells)
+    text = _latex(cells, metrics[:-3], "") if metrics[:-3] else ""
+    text += _latex(cells, metrics[-3:], _footer(cells, note))
     (folder / f"{name}.tex").write_text(text, encoding="utf-8", newline="\n")
 
 
 def show(cells: pd.DataFrame, note: str) -> HTML:
     """The table for a notebook: mean (standard error), ours beside the paper's, misses shaded."""
-
-    def entry(text: str) -> str:
-        shade = ' style="background:#D55E0055"' if text == "✗" else ""
-        return f"<td{shade}>{html.escape(text).replace(' (', '&nbsp;(')}</td>"
-
-    header = _header(cells)
-    parts = ["<tr>" + "".join(f"<th>{html.escape(name)}</th>" for name in header) + "</tr>"]
-    for line in _lines(cells):
-        title = f'<th colspan="{len(header)}" style="text-align:left">{html.escape(line[0])}</th>'
-        parts.append(f"<tr>{title if len(line) == 1 else ''.join(map(entry, line))}</tr>")
-    footer = html.escape(f"{note}. {agreement(cells)}".strip())
-    return HTML("<table>\n" + "\n".join(parts) + f"\n</table>\n<p>{footer}</p>")
+    long = len(cells) >= FOLD_FROM * len(_metrics(cells))
+    folded = (cells["dim"] > cells["dim"].min()).fillna(False) & long
+    text = _html(cells[~folded])
+    for title, block in _settings(cells[folded]):
+        summary = f"<summary><b>{title}.</b> {agreement(block)}</summary>"
+        text += f"<details>{summary}\n{_html(block, titled=False)}</details>\n"
+    return HTML(f"{text}<p>{html.escape(_footer(cells, note))}</p>")
 
 
 def write_csv(frame: pd.DataFrame, path: Path) -> None:
@@ -132,31 +141,6 @@ def write_csv(frame: pd.DataFrame, path: Path) -> None:
     safe.to_csv(path, index=False, float_format="%.6g", lineterminator="\n")
 
 
-def latex_text(text: str) -> str:
-    """Text that LaTeX prints as it stands."""
-    return "".join(_LATEX.get(char, char) for char in text)
-
-
-def latex(header: Sequence[str], lines: Sequence[Sequence[str]], note: str) -> str:
-    """A longtable of plain text. A line with one entry is a heading that spans the columns."""
-
-    def typeset(line: Sequence[str]) -> str:
-        entries = " & ".join(map(latex_text, line))
-        heading = rf"\addlinespace \multicolumn{{{len(header)}}}{{l}}{{\emph{{{entries}}}}} \\*"
-        return heading if len(line) == 1 else entries + r" \\"
-
-    parts = [
-        r"% Needs \usepackage{booktabs,longtable}. Wide tables need a landscape page.",
-        rf"\begin{{longtable}}{{l{'r' * (len(header) - 1)}}}",
-        rf"\toprule {typeset(header)} \midrule \endhead",
-        *map(typeset, lines),
-        r"\bottomrule",
-        r"\end{longtable}",
-        rf"\noindent {latex_text(note.strip())}",
-    ]
-    return "\n".join(parts) + "\n"
-
-
 def setting(problem: str, scenario: str, dim: Any = None) -> str:
     """A heading such as "location, d = 2, outliers"."""
     return f"{problem}{'' if pd.isna(dim) else f', d = {dim}'}, {SCENARIO_NAMES[scenario]}"
@@ -166,31 +150,70 @@ def _metrics(cells: pd.DataFrame) -> list[str]:
     return [name for name in ("beig_gap", *METRICS, "seconds") if name in set(cells["metric"])]
 
 
-def _header(cells: pd.DataFrame) -> list[str]:
-    header = ["method"]
-    for metric in _metrics(cells):
-        header += [f"{METRIC_NAMES.get(metric, metric)}, ours", "paper"]
-        header += ["agrees"] * (metric != "seconds")
-    return header
+def _footer(cells: pd.DataFrame, note: str) -> str:
+    keys = {
+        "° The prior alone, with no data, agrees with this cell.": cells["prior_agrees"].any(),
+        "Bold: the lowest of the methods.": cells["metric"].isin(METRICS).any(),
+    }
+    return " ".join(filter(None, [f"{note}.", agreement(cells), *filter(keys.get, keys)]))
 
 
-def _lines(cells: pd.DataFrame) -> Iterator[list[str]]:
-    """A heading for each setting, then a line of text for each of its methods."""
-    metrics = _metrics(cells)
+def _settings(cells: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
     for key, block in cells.groupby(["problem", "scenario", "dim"], sort=False, dropna=False):
-        yield [setting(*key)]
-        for method, row in block.groupby("method", sort=False):
-            line, by_metric = [style.label(method)], {c.metric: c for c in row.itertuples()}
-            for metric in metrics:
-                entries = _entries(by_metric[metric]) if metric in by_metric else ["", "", ""]
-                line += entries[: 2 if metric == "seconds" else 3]
-            yield line
+        yield setting(*key), block
 
 
-def _entries(cell: Any) -> list[str]:
+def _rows(block: pd.DataFrame, metrics: Sequence[str]) -> Iterator[tuple[str, list[Entry]]]:
+    """Each method of one setting, with an entry for each metric."""
+    rivals = block[(block["method"] != PRIOR) & block["metric"].isin(METRICS)]
+    lowest = rivals.astype({"paper_mean": float}).groupby("metric")[["mean", "paper_mean"]].min()
+    for method, row in block.groupby("method", sort=False):
+        entries = dict.fromkeys(metrics, Entry())
+        for cell in row[row["metric"].isin(metrics)].itertuples():
+            ranked = method != PRIOR and cell.metric in lowest.index
+            entries[cell.metric] = _entry(cell, *lowest.loc[cell.metric] if ranked else ())
+        yield style.label(method), list(entries.values())
+
+
+def _entry(cell: Any, lowest: float = math.nan, paper_lowest: float = math.nan) -> Entry:
     ours = f"{cell.mean:.4f}" + (f" ({cell.se:.4f})" if math.isfinite(cell.se) else "")
-    return [
-        f"{cell.diverged} of {cell.replications} diverged" if cell.diverged else ours,
-        "" if pd.isna(cell.paper_mean) else f"{cell.paper_mean} ({cell.paper_se})",
-        "" if pd.isna(cell.agrees) else "✓" if cell.agrees else "✗",
-    ]
+    if cell.diverged:
+        ours = f"{cell.diverged} of {cell.replications} diverged"
+    elif f"{cell.mean:.4f}" == f"{lowest:.4f}":
+        ours = Bold(ours)
+    if pd.isna(cell.paper_mean):
+        return Entry(ours)
+    paper = f"{cell.paper_mean} ({cell.paper_se})"
+    verdict = "" if pd.isna(cell.agrees) else "✓" if cell.agrees else "✗"
+    verdict += "°" * (not pd.isna(cell.prior_agrees) and bool(cell.prior_agrees))
+    return Entry(ours, Bold(paper) if float(cell.paper_mean) == paper_lowest else paper, verdict)
+
+
+def _latex(cells: pd.DataFrame, metrics: Sequence[str], note: str) -> str:
+    """The paper's values stand under ours, so that three metrics fit an upright page."""
+    lines: list[Sequence[str]] = []
+    for title, block in _settings(cells):
+        lines.append([title])
+        for method, entries in _rows(block, metrics):
+            if any(entry.ours for entry in entries):
+                marked = (type(e.ours)(f"{e.ours} {e.verdict}".strip()) for e in entries)
+                lines.append([method, "ours", *marked])
+            if any(entry.paper for entry in entries):
+                lines.append(["", "paper", *(entry.paper for entry in entries)])
+    return latex(["method", "", *(METRIC_NAMES.get(name, name) for name in metrics)], lines, note)
+
+
+def _html(cells: pd.DataFrame, titled: bool = True) -> str:
+    def td(text: str) -> str:
+        shade = ' style="background:#D55E0055"' if text.startswith("✗") else ""
+        safe = html.escape(text).replace(" ", "&nbsp;")
+        return f"<td{shade}>{f'<b>{safe}</b>' if isinstance(text, Bold) else safe}</td>"
+
+    metrics = _metrics(cells)
+    header = [n for m in metrics for n in (f"{METRIC_NAMES.get(m, m)}, ours", "paper", "")]
+    lines = ["".join(f"<th>{name}</th>" for name in ["method", *header])]
+    for title, block in _settings(cells):
+        lines += [f'<th colspan="{len(header) + 1}" style="text-align:left">{title}</th>'] * titled
+        for method, entries in _rows(block, metrics):
+            lines.append(td(method) + "".join(td(text) for entry in entries for text in entry))
+    return "<table>\n" + "".join(f"<tr>{line}</tr>\n" for line in lines) + "</table>\n"

@@ -31,6 +31,8 @@ SAMPLE = [
     configure("location", "wrong_noise", "Laplante", dim=8),
     configure("location", "well_specified", "Unweighted-SM", dim=4),
     configure("location", "outliers", "Prior only", dim=16),
+    replace(configure("location", "outliers", "Laplante", dim=2), protocol="as written"),
+    replace(configure("pharmacokinetics", "outliers", "BOED"), protocol="as written"),
     variations(configure("regression", "outliers", "Exp-Decay"))["γ and c set once"],
     Trial("regression", "outliers", "Recommended"),
     Trial("pharmacokinetics", "outliers", "Recommended"),
@@ -58,10 +60,13 @@ def test_the_committed_results_meet_their_marks():
     verdicts = [Printed(c.paper_mean, c.paper_se).agrees(c.mean, c.se) for c in cells.itertuples()]
     assert len(cells) == 1018 and verdicts == cells["agrees"].tolist()
     assert set(cells["replications"]) == {90, 100}
-    by_problem, by_table = (cells.groupby(by)["agrees"].mean() for by in ("problem", "table"))
-    assert (by_problem[["regression", "pharmacokinetics", "location"]] >= [0.95, 0.85, 0.75]).all()
-    assert (by_table[[5, 8, 1]] >= [0.95, 0.85, 0.75]).all()
-    assert f"{sum(verdicts):,} of" in (ROOT / "README.md").read_text(encoding="utf-8")
+    assert cells["distinct"].sum() == 777
+    readme = (ROOT / "README.md").read_text(encoding="utf-8")
+    for problem, mark in {"regression": 0.98, "pharmacokinetics": 0.97, "location": 0.9}.items():
+        agrees = cells.loc[cells["telling"] & (cells["problem"] == problem), "agrees"]
+        assert agrees.mean() >= mark, problem
+        assert f"{agrees.sum()} of {len(agrees)}" in readme
+    assert f"{sum(verdicts):,} of" in readme
     assert sum(path.stat().st_size for path in COMMITTED.folder.iterdir()) < 25e6
 
 

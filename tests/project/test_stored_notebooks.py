@@ -12,6 +12,7 @@ from nbval.plugin import get_sanitize_patterns
 from toys import ROOT, write_notebook
 
 from gboed_core.cli.main import main
+from gboed_core.report import drawn, findings
 
 NOTEBOOKS = sorted(p for p in ROOT.glob("notebooks/**/*.ipynb") if "checkpoint" not in p.name)
 MACHINE_PATH = (
@@ -34,6 +35,10 @@ def blemishes(path):
             data = out.get("data", {})
             found |= {"stderr", "error"} & {out.get("name"), out.output_type}
             found |= {"widget view" for kind in data if "widget" in kind}
+            if "image/png" in data and "<Figure" in data["text/plain"] and drawn.MIME not in data:
+                found.add("figure without its axes")
+            if re.search(f"{findings.UNTRUE}|{findings.UNTESTED}", data.get("text/markdown", "")):
+                found.add("false sentence")
             texts += [out.get("text", ""), *(data[kind] for kind in data if "text/" in kind)]
         if re.search(MACHINE_PATH, re.sub(r"base64,[\w+/=]+", "", "\n".join(texts))):
             found.add("machine path")
@@ -50,15 +55,18 @@ def test_blemishes_are_seen(tmp_path):
     assert blemishes(path) == {"kernel", "unexecuted cell", "machine path"}
 
 
-def test_nbval_passes_noise_and_fails_a_curve_that_changes_sign(project):
+def test_nbval_passes_noise_and_fails_a_wrong_curve_and_a_false_sentence(project):
     path = write_notebook(
         project / "curve.ipynb",
         "import os, time, ipywidgets, matplotlib.pyplot as plt\nfrom tqdm import tqdm\n"
+        "from gboed_core.report import findings, style\nstyle.use()\n"
         "sign = int(os.environ['SIGN'])",
         "for _ in tqdm(range(3)): pass\ndisplay(ipywidgets.IntSlider(), object())",
         "print(0.123456 + (2 + sign) * 1e-11, sign * 1e-17, f'{sign * 1e-9:.3f}')",
         "# NBVAL_IGNORE_OUTPUT\ntime.time()",
-        "curve = [sign * x for x in (0.25, 0.5)]\nplt.plot(curve)\nprint(curve)",
+        "plt.plot([0.25 + sign * 1e-6, 0.5]);",
+        "plt.plot([sign * 0.25, sign * 0.5]);",
+        "with findings.findings() as say:\n    say('It rises.', sign > 0)",
     )
     os.environ["SIGN"] = "1"
     assert main(["refresh", str(path)]) == 0
@@ -68,8 +76,11 @@ def test_nbval_passes_noise_and_fails_a_curve_that_changes_sign(project):
     options = ["--nbval", "--nbval-current-env", f"--nbval-sanitize-with={ROOT}/tests/nbval.cfg"]
     command = [sys.executable, "-m", "pytest", "-rf", *options, path.name]
     report = subprocess.run(command, cwd=project, capture_output=True, text=True).stdout
-    assert "1 failed, 4 passed" in report
-    assert "FAILED curve.ipynb::Cell 4" in report
+    assert "2 failed, 5 passed" in report
+    assert "FAILED curve.ipynb::Cell 5" in report and "A figure has changed" in report
+    assert "FAILED curve.ipynb::Cell 6" in report
+    assert main(["refresh", str(path)]) == 0
+    assert blemishes(path) == {"false sentence"}
 
 
 @pytest.mark.parametrize(
