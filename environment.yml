@@ -5,6 +5,7 @@ channels:
   - nodefaults
 dependencies:
   - python>=3.11
+  - anywidget>=0.9.13
   - cloudpickle>=3
   - ipywidgets>=8.1
   - jupyter>=1.1

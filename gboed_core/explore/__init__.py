@@ -5,3 +5,5 @@ from gboed_core.explore.one_outlier import OneOutlier
 from gboed_core.explore.step_through import StepThrough
 
 __all__ = ["EIGCurves", "OneOutlier", "StepThrough"]
+
+EXPLORERS = {each.name: each for each in (EIGCurves, OneOutlier, StepThrough)}

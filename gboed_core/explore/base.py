@@ -1,58 +1,24 @@
-"""What the explorers share: controls above one picture, and a few numbers under it.
+"""What the explorers share: controls, their state, and two pictures of it.
 
-Drawing axes and their labels takes matplotlib longer than the mathematics takes us. So they are
-drawn once for each problem and kept as pixels, and a frame adds only its data. That is also why the
-axes hold still. Frames replace one another in a single image widget, so nothing flickers.
+The moving picture is drawn in the browser, by js/, from the explorer's `spec` and its state alone.
+The still picture is drawn here, from the library, for readers with no kernel. It is also what the
+tests hold the moving one to.
 """
 
-import html
 import io
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple
 
 import ipywidgets as widgets
 import matplotlib as mpl
-import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
-from matplotlib.patches import Polygon
-from matplotlib.transforms import Bbox
-from PIL import Image
-from torch import Tensor
 
-from gboed_core.beliefs import Belief
-from gboed_core.models import Model
-from gboed_core.report import style
+from gboed_core import checks
+from gboed_core.explore import front_end, still
 
-PROJECTOR: dict[Any, Any] = style.RC | {
-    "axes.titlesize": 18,
-    "figure.constrained_layout.use": False,
-    "font.size": 17,
-}
-
-MARKERS: dict[str, dict[str, Any]] = {
-    ".": {"markersize": 7, "markeredgewidth": 0, "alpha": 0.5},
-    "o": {"markersize": 10, "markeredgecolor": "w"},
-    "X": {"markersize": 16, "markeredgecolor": "w", "zorder": 3, "clip_on": False},
-    "+": {"markersize": 24, "markeredgewidth": 3, "zorder": 4},
-    "*": {"markersize": 25, "markeredgecolor": "k", "zorder": 5, "clip_on": False},
-}
-
-CSS = """<style>
-.explorer { --jp-widgets-font-size: 18px; --jp-widgets-inline-height: 34px; }
-.explorer .controls { flex-flow: row wrap; column-gap: 14px; }
-.explorer .controls > * { width: auto; }
-.explorer .controls > .widget-slider { width: 285px; }
-.explorer .widget-label, .explorer .widget-dropdown > select { width: auto; max-width: none; }
-.explorer .widget-readout { min-width: 48px; flex: 0 0 48px; }
-.explorer img { width: 100%; max-height: 62vh; aspect-ratio: 3; object-fit: contain; }
-.explorer .readout { min-height: 84px; }
-.explorer .readout p { margin: 0; font-size: 18px; line-height: 27px; }
-.explorer .readout span { display: inline-block; margin-right: 24px; }
-</style>"""
+State = dict[str, Any]
 
 
 class Frame(NamedTuple):
@@ -63,145 +29,158 @@ class Frame(NamedTuple):
 
 
 class Explorer(ABC):
-    """A subclass gives its `controls`, a `problem` among them, and defines `stage` and `draw`."""
+    """A subclass gives its `controls`, a `problem` among them, and has a script in js/.
 
-    def __init__(self, **controls: widgets.DOMWidget) -> None:
-        self.controls, self.frame, self._held = controls, Frame({}), False
-        self.image, self.readout = widgets.Image(format="jpeg"), widgets.HTML()
-        self.readout.add_class("readout")
-        for name, control in controls.items():
-            control.add_class(f"control-{name}")
-            if not isinstance(control, widgets.Button):
-                control.observe(lambda _: self._held or self.refresh(), "value")
-        row = widgets.Box(list(controls.values())).add_class("controls")
-        css = widgets.HTML(CSS, layout={"display": "none"})
-        self.widget = widgets.VBox([css, row, self.image, self.readout]).add_class("explorer")
-        with mpl.rc_context(PROJECTOR):
-            self._stages = {name: self._stage(name) for name in controls["problem"].options}
-        self._legends: dict[tuple[str, ...], Any] = {}
-        self.refresh()
+    `widget` is the ipywidget on show. The `controls` are Python's handles on its state.
+    """
+
+    name: ClassVar[str]
+    """Of its notebook, its script and its page on the site."""
+    lesson: ClassVar[tuple[str, str]]
+    """The lesson that derives it: a title, and the notebook's name."""
+    presets: ClassVar[dict[str, State]]
+    """A starting point for each row of docs/teaching.md, as changes to the defaults."""
+
+    def __init__(self, memory: State | None = None, **controls: widgets.DOMWidget) -> None:
+        """`memory` is the part of the state that buttons change."""
+        self.controls, self._memory = controls, memory or {}
+        self._held = False
+        self._frame: Frame | None = None
+        self.defaults = self.state
+        self.widget = front_end.widget(self.name, self.spec(), self.state)
+        self.widget.observe(lambda change: self._take(change.new), "state")
+        for name in self.defaults.keys() & controls.keys():
+            controls[name].observe(lambda _, name=name: self._held or self._moved(name), "value")
+        self._settle()
 
     @abstractmethod
-    def stage(self, problem: str, axes: Sequence[Axes]) -> None:
-        """Set the titles, labels and limits of the three panels."""
+    def panels(self, problem: str) -> list[dict[str, Any]]:
+        """The titles, labels and limits of the three panels, as arguments of `Axes.set`."""
 
     @abstractmethod
     def draw(self, axes: Sequence[Axes]) -> Frame:
         """Plot the data for the controls' present values. Labelled lines make the legend."""
 
+    @abstractmethod
+    def data(self) -> dict[str, Any]:
+        """What the script needs from the library."""
+
+    @abstractmethod
+    def idle(self) -> dict[str, bool]:
+        """For each control that can be out of use, whether it is now."""
+
+    def stage(self, problem: str, axes: Sequence[Axes]) -> None:
+        """Set the titles, labels and limits of the three panels."""
+        for ax, panel in zip(axes, self.panels(problem), strict=True):
+            ax.set(**panel)
+
+    def spec(self) -> dict[str, Any]:
+        """All that the page needs to draw any state, as JSON."""
+        title, notebook = self.lesson
+        return {
+            "controls": [front_end.describe(*each) for each in self.controls.items()],
+            "defaults": self.defaults,
+            "presets": self.presets,
+            "panels": {each: self.panels(each) for each in self.controls["problem"].options},
+            "lesson": {"title": title, "href": f"../lessons/{notebook}.ipynb"},
+            "data": self.data(),
+        }
+
     def __getitem__(self, name: str) -> Any:
-        return self.controls[name].value
+        return self._memory[name] if name in self._memory else self.controls[name].value
+
+    @property
+    def state(self) -> State:
+        names = [name for name, each in self.controls.items() if each.has_trait("value")]
+        return {name: self[name] for name in (*names, *self._memory)}
+
+    @property
+    def frame(self) -> Frame:
+        """The library's numbers for the present state, computed when they are asked for."""
+        return self._frame or self.refresh()
 
     def set(self, **values: object) -> Frame:
-        """Move several controls, and draw one frame."""
-        self._held = True
+        """Move several controls at once. A value that a control lacks moves none of them."""
+        for name in values:
+            checks.one_of("a control", name, *self.defaults)
+        before = self.state
         try:
-            for name, value in values.items():
-                self.controls[name].value = value
-        finally:
-            self._held = False
+            self._assign(values)
+        except Exception:
+            self._assign(before)
+            raise
+        self._moved(
+            *(name for name in values if name in self._memory or self[name] != before[name])
+        )
         return self.refresh()
 
+    def preset(self, name: str) -> Frame:
+        """Go to one of the `presets`."""
+        checks.one_of("preset", name, *self.presets)
+        return self.set(**self.defaults | self.presets[name])
+
+    def reset(self) -> Frame:
+        return self.set(**self.defaults)
+
     def refresh(self) -> Frame:
-        """Draw a frame. An error is shown on the page, since a browser never sees it raised."""
-        canvas, axes, background = self._stages[self["problem"]]
-        try:
-            self.frame = self.draw(axes)
-            canvas.restore_region(background)
-            for artist in sorted(_data(axes), key=lambda each: each.zorder):
-                canvas.figure.draw_artist(artist)
-            self._legend(canvas, axes)
-        except Exception as error:
-            self.readout.value = f"<p>The picture is out of date: {html.escape(repr(error))}</p>"
-            raise
-        finally:
-            for artist in _data(axes):
-                artist.remove()
-        self.image.value = self._encode("JPEG", quality=88, subsampling=0)
-        numbers = [f"<span>{name}: <b>{text}</b></span>" for name, text in self._numbers()]
-        notes = html.escape(" ".join(self.frame.notes))
-        self.readout.value = f"<p>{''.join(numbers)}</p><p>{notes}</p>"
-        return self.frame
+        """Compute the present state's numbers."""
+        return self._drawn()[1]
+
+    def figure(self) -> Figure:
+        """The still picture of the present state."""
+        return self._drawn()[0]
 
     def _repr_mimebundle_(self, **_: object) -> dict[str, Any]:
         """The widget where a kernel runs, and otherwise the present picture and its numbers."""
-        text = "\n".join(f"{name}: {text}" for name, text in self._numbers())
-        return self.widget._repr_mimebundle_() | {
-            "image/png": self._encode("PNG"),
-            "text/plain": text,
-        }
-
-    def _numbers(self) -> list[tuple[str, str]]:
-        return [
-            (name, str(value) if isinstance(value, int) else f"{value:z.2f}")
+        file = io.BytesIO()
+        with mpl.rc_context(still.PROJECTOR):
+            self.figure().savefig(file, format="png", dpi=100, metadata={"Software": None})
+        lines = (
+            f"{name}: {value if isinstance(value, int) else format(value, 'z.2f')}"
             for name, value in self.frame.numbers.items()
-        ]
+        )
+        bundle, _metadata = self.widget._repr_mimebundle_()
+        return bundle | {"image/png": file.getvalue(), "text/plain": "\n".join(lines)}
 
-    def _stage(self, problem: str) -> tuple[FigureCanvasAgg, list[Axes], Any]:
-        canvas = FigureCanvasAgg(Figure(figsize=(15.36, 5.12), dpi=100))
-        margins = {"left": 0.062, "right": 0.985, "bottom": 0.14, "top": 0.81, "wspace": 0.29}
-        axes = list(canvas.figure.subplots(1, 3, gridspec_kw=margins))
-        self.stage(problem, axes)
-        canvas.draw()
-        return canvas, axes, canvas.copy_from_bbox(canvas.figure.bbox)
+    def _drawn(self) -> tuple[Figure, Frame]:
+        with mpl.rc_context(still.PROJECTOR):
+            figure, axes = still.blank()
+            self.stage(self["problem"], axes)
+            self._frame = self.draw(axes)
+            still.legend(figure, axes)
+        return figure, self._frame
 
-    def _legend(self, canvas: FigureCanvasAgg, axes: Sequence[Axes]) -> None:
-        figure = canvas.figure
-        lines = {str(line.get_label()): line for ax in axes for line in ax.lines}
-        labels = tuple(label for label in lines if label and not label.startswith("_"))
-        if labels not in self._legends:
-            spacing = {"borderaxespad": 0, "columnspacing": 1.2, "handletextpad": 0.4}
-            handles = [lines[label] for label in labels]
-            with mpl.rc_context(PROJECTOR):
-                legend = figure.legend(handles, labels, loc="upper center", ncols=9, **spacing)
-                figure.draw_artist(legend)
-            legend.remove()
-            strip = Bbox.from_extents(0, 0.9, 1, 1).transformed(figure.transFigure)
-            self._legends[labels] = canvas.copy_from_bbox(strip)
-        canvas.restore_region(self._legends[labels])
+    def _assign(self, values: Mapping[str, object]) -> None:
+        self._held = True
+        try:
+            for name, value in values.items():
+                if name in self._memory:
+                    self._memory[name] = value
+                else:
+                    self.controls[name].value = value
+        finally:
+            self._held = False
 
-    def _encode(self, kind: str, **options: object) -> bytes:
-        canvas, file = self._stages[self["problem"]][0], io.BytesIO()
-        Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB").save(file, kind, **options)
-        return file.getvalue()
+    def _moved(self, *names: str) -> None:
+        """Python has changed these parts of the state: tell the page."""
+        self.widget.state = self.state
 
+    def _take(self, state: State) -> None:
+        self._assign(state)
+        self._settle()
 
-def _data(axes: Sequence[Axes]) -> list[Any]:
-    return [each for ax in axes for each in (*ax.images, *ax.patches, *ax.lines)]
+    def _settle(self) -> None:
+        self._frame = None
+        for name, idle in self.idle().items():
+            self.controls[name].disabled = idle
 
 
 def slider(label: str, stops: Sequence[float], value: float) -> widgets.SelectionSlider:
-    """It reports on release alone, so a drag leaves no queue of stale frames."""
     options = [(f"{stop:g}", stop) for stop in stops]
-    return widgets.SelectionSlider(
-        description=label, options=options, value=value, continuous_update=False
-    )
+    return widgets.SelectionSlider(description=label, options=options, value=value)
 
 
 def button(label: str, action: Callable[[], object]) -> widgets.Button:
     new = widgets.Button(description=label)
     new.on_click(lambda _: action())
     return new
-
-
-def trace(ax: Axes, x: Any, y: Any, color: str, **line: Any) -> None:
-    """A curve. `ax.plot` would spend most of a frame's time on limits that never change."""
-    line.setdefault("linewidth", 3.5)
-    ax.add_artist(Line2D(np.ravel(x), np.ravel(y), color=color, **line))
-
-
-def mark(ax: Axes, x: Any, y: Any, marker: str, color: str = "k", **line: Any) -> None:
-    """Points, in one of the `MARKERS`."""
-    trace(ax, x, y, color, marker=marker, linestyle="", **MARKERS[marker] | line)
-
-
-def plot_fit(
-    ax: Axes, model: Model, belief: Belief, designs: Tensor, color: str, **line: Any
-) -> None:
-    """The median of the model's mean under a belief, inside its central 90% band."""
-    means = model.outcome(belief.points(256), designs).mean.numpy()
-    low, median, high = np.quantile(means, [0.05, 0.5, 0.95], axis=1)
-    xi = designs[:, 0].numpy()
-    outline = np.column_stack([np.append(xi, xi[::-1]), np.append(low, high[::-1])])
-    ax.add_artist(Polygon(outline, facecolor=color, alpha=0.2))
-    trace(ax, xi, median, color, **line)

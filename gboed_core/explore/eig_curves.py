@@ -1,9 +1,13 @@
-"""The Gibbs EIG of every design, as the loss, its settings and the prior change."""
+"""The Gibbs EIG of every design, as the loss, its settings and the prior change.
+
+There are too many settings to tabulate, so js/eig_curves.js repeats these sums in the page.
+"""
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import lru_cache
+from typing import Any, ClassVar, cast
 
 import ipywidgets as widgets
 import matplotlib as mpl
@@ -15,8 +19,17 @@ from torch import Tensor
 from gboed_core.beyond.quadrature import Quadrature
 from gboed_core.beyond.recommended import recommended
 from gboed_core.eig import EIG, Estimator, NestedMonteCarlo
-from gboed_core.explore.base import Explorer, Frame, button, mark, plot_fit, slider, trace
-from gboed_core.losses import Loss, NegativeLogLikelihood, ScoreMatching, WeightedScoreMatching
+from gboed_core.explore.base import Explorer, Frame, State, button, slider
+from gboed_core.explore.still import fit_of, hold, mark, plot_fit, trace
+from gboed_core.explore.stored import short
+from gboed_core.explore.twin_random import TwinRandom
+from gboed_core.losses import (
+    PREDICTIVE_DRAWS,
+    Loss,
+    NegativeLogLikelihood,
+    ScoreMatching,
+    WeightedScoreMatching,
+)
 from gboed_core.models import LinearRegression, LocationFinding, Model, Pharmacokinetics
 from gboed_core.paper.scenarios import Problem
 from gboed_core.randomness import Random
@@ -27,8 +40,17 @@ POWER, SCORE, IMQ, RECOMMENDED = "Power likelihood", "Score matching", "IMQ weig
 METHODS = {POWER: "Power-Like", SCORE: "Unweighted-SM", IMQ: "GBOED", RECOMMENDED: "Recommended"}
 """The name under which `style` keeps each loss's colour."""
 
-OMEGAS = (0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.8, 1, 1.25, 1.5, 2)
-WIDTHS = (0.5, 0.7, 1, 1.5, 2, 3, 5, 10, 100)
+OMEGAS = tuple(k / 100 for k in (*range(1, 10), *range(10, 100, 2), *range(100, 201, 5)))
+WIDTHS = tuple(
+    k / 100
+    for k in (
+        *range(50, 100, 5),
+        *range(100, 300, 10),
+        *range(300, 1000, 50),
+        *range(1000, 2000, 200),
+        *range(2000, 10_001, 1000),
+    )
+)
 PROBLEMS: dict[str, tuple[Problem, list[int]]] = {
     REGRESSION: (LinearRegression(), [1, 1]),
     DRUG: (Pharmacokinetics(), [0, 1, 0]),
@@ -37,6 +59,19 @@ PROBLEMS: dict[str, tuple[Problem, list[int]]] = {
 TOP = {REGRESSION: 2.5, DRUG: 2.5, LOCATION: 2.0}
 CURVE, MAP = Quadrature(512, max_nodes=48), Quadrature(384, max_nodes=20)
 PAPER = NestedMonteCarlo()
+PINNED = ("problem", "loss", "omega", "c", "shift", "spread")
+"""A pin is these values, joined by commas. The state's `pins` joins pins by semicolons."""
+
+NOTES = {
+    "above": "The curve tops the Bayesian EIG because the loss counts one reading as {} readings: "
+    "that is confidence, not information.",
+    "above, uneven": "The curve tops the Bayesian EIG because the loss overrates a reading whose "
+    "noise is small: that is confidence, not information.",
+    "rough": "A few values of θ dominate this loss, so the curve is rough.",
+    "flat": "The loss all but ignores the data, so no design teaches much.",
+    "collapsed": "A few draws carry the estimator's weight, so its dots stray.",
+    "cut": "This loss has infinite mass, and the curve and dots cut it off differently.",
+}
 
 
 @lru_cache(maxsize=256)
@@ -52,16 +87,28 @@ def model_for(problem: str, shift: float, spread: float) -> Model:
     return replace(model, prior_mean=mean.tolist(), prior_sd=(spread * model.prior.sd).tolist())
 
 
+def loss_for(name: str, omega: float, c: float) -> tuple[Loss, str]:
+    """A loss, and its settings in words."""
+    if name == RECOMMENDED:
+        return recommended(PROBLEMS[REGRESSION][0]).loss, name
+    if name == IMQ:
+        return WeightedScoreMatching(omega, c), f"{name}, ω = {omega:g}, c = {c:g}"
+    kind = NegativeLogLikelihood if name == POWER else ScoreMatching
+    return kind(omega), f"{name}, ω = {omega:g}"
+
+
 def line_of(problem: str, n: int) -> Tensor:
     """n designs across the range. In location finding they lie along the first axis."""
     if problem == DRUG:  # The curve is steep in the first hour.
-        return 24 * torch.linspace(0, 1, n)[:, None] ** 2
-    xi = torch.linspace(-4, 4, n)[:, None]
+        return 24 * torch.linspace(0, 1, n, dtype=torch.float64)[:, None] ** 2
+    xi = torch.linspace(-4, 4, n, dtype=torch.float64)[:, None]
     return torch.cat([xi, 0 * xi], dim=1) if problem == LOCATION else xi
 
 
 def estimate(estimator: Estimator, model: Model, loss: Loss, designs: Tensor) -> EIG:
-    return estimator(model, loss, model.prior, designs, 1, Random(0, dtype=torch.float32))
+    """One design at a time, as in the page, so that each has nodes and draws of its own."""
+    rng = cast(Random, TwinRandom())
+    return EIG.join(estimator(model, loss, model.prior, xi, 1, rng) for xi in designs.split(1))
 
 
 @lru_cache(maxsize=1024)
@@ -83,114 +130,178 @@ def heat_map(model: Model, loss: Loss) -> np.ndarray:
 class EIGCurves(Explorer):
     """The quadrature curve, beside the Bayesian EIG and the paper's estimator."""
 
+    name = "eig_curves"
+    lesson = "Lesson 4: the Gibbs EIG", "04_gibbs_eig"
+    presets: ClassVar[dict[str, State]] = {
+        "Bayes' rule": {"loss": POWER},
+        "When to draw blood": {"problem": DRUG, "loss": POWER},
+        "Two likely sources": {"problem": LOCATION, "loss": POWER, "shift": 2, "spread": 0.5},
+        "A low learning rate": {
+            "loss": POWER,
+            "omega": 0.1,
+            "pins": f"{REGRESSION},{POWER},1,2,0,1",
+        },
+        "A narrow bump": {"c": 1, "pins": f"{REGRESSION},{IMQ},1,100,0,1"},
+    }
+
     def __init__(self) -> None:
-        self.pins: dict[str, tuple[np.ndarray, str]] = {}
         super().__init__(
+            {"pins": ""},
             problem=widgets.Dropdown(description="problem", options=list(PROBLEMS)),
             loss=widgets.Dropdown(description="loss", options=list(METHODS), value=IMQ),
-            overlay=widgets.Checkbox(True, description="the paper's estimator", indent=False),
-            pin=button("Pin this curve", self.pin),
-            unpin=button("Unpin", self.unpin),
+            overlay=widgets.Checkbox(True, description="the paper's estimator"),
             omega=slider("ω", OMEGAS, 1),
             c=slider("c", WIDTHS, 2),
-            shift=slider("prior shift", [k / 2 for k in range(-4, 5)], 0),
-            spread=slider("prior sd ×", (0.25, 0.5, 0.75, 1, 1.5, 2), 1),
+            shift=slider("prior shift", [k / 10 for k in range(-20, 21)], 0),
+            spread=slider("prior sd ×", [k / 20 for k in range(5, 41)], 1),
+            pin=button("Pin this curve", self.pin),
+            unpin=button("Unpin", self.unpin),
+            reset=button("Reset", self.reset),
         )
 
     def loss(self) -> tuple[Loss, str]:
         """The chosen loss, and its settings in words."""
-        name, omega, c = self["loss"], self["omega"], self["c"]
-        if name == RECOMMENDED:
-            return recommended(model_for(self["problem"], 0, 1)).loss, name
-        if name == IMQ:
-            return WeightedScoreMatching(omega, c), f"{name}, ω = {omega:g}, c = {c:g}"
-        kind = NegativeLogLikelihood if name == POWER else ScoreMatching
-        return kind(omega), f"{name}, ω = {omega:g}"
+        return loss_for(self["loss"], self["omega"], self["c"])
+
+    @property
+    def pins(self) -> dict[str, tuple[np.ndarray, str]]:
+        """Each problem's pinned curve, and its settings in words."""
+        pins = {}
+        for problem, name, *numbers in (pin.split(",") for pin in self["pins"].split(";") if pin):
+            omega, c, shift, spread = map(float, numbers)
+            loss, words = loss_for(name, omega, c)
+            words += f", prior shift {shift:g} and sd × {spread:g}"
+            pins[problem] = curve(problem, shift, spread, loss), words
+        return pins
 
     def pin(self) -> Frame:
         """Keep the present curve in view. Each problem holds one."""
-        (loss, words), shift, spread = self.loss(), self["shift"], self["spread"]
-        words += f", prior shift {shift:g} and sd × {spread:g}"
-        self.pins[self["problem"]] = curve(self["problem"], shift, spread, loss), words
-        return self.refresh()
+        return self.set(pins=";".join([*self._others(), ",".join(str(self[k]) for k in PINNED)]))
 
     def unpin(self) -> Frame:
-        self.pins.pop(self["problem"], None)
-        return self.refresh()
+        return self.set(pins=";".join(self._others()))
 
-    def stage(self, problem: str, axes: Sequence[Axes]) -> None:
-        left, middle, right = axes
+    def _others(self) -> list[str]:
+        return [p for p in self["pins"].split(";") if p and not p.startswith(self["problem"])]
+
+    def idle(self) -> dict[str, bool]:
+        return {"omega": self["loss"] == RECOMMENDED, "c": self["loss"] != IMQ}
+
+    def panels(self, problem: str) -> list[dict[str, Any]]:
         label = {REGRESSION: "design ξ", DRUG: "design ξ (hours)", LOCATION: "design ξ₁"}[problem]
-        for ax in axes:
-            ticks = range(0, 25, 6) if problem == DRUG else range(-4, 5, 2)
-            margin = ticks.step / 8
-            ax.set(xlabel=label, xticks=ticks, xlim=(ticks[0] - margin, ticks[-1] + margin))
-        title = "Information gain" + (", along ξ₂ = 0" if problem == LOCATION else "")
-        middle.set(title=title, ylabel="EIG (nats)", ylim=(0, TOP[problem]))
-        right.set(title="Effective sample size", ylabel="% of 10,000 draws", ylim=(-3, 105))
+        ticks = range(0, 25, 6) if problem == DRUG else range(-4, 5, 2)
+        xlim = ticks[0] - ticks.step / 8, ticks[-1] + ticks.step / 8
+        limits = (0, 35) if problem == DRUG else (-15, 15)
+        left = {"title": "What the prior expects", "ylabel": "mean outcome", "ylim": limits}
+        title = "Information gain"
         if problem == LOCATION:
-            left.set(title="Gibbs EIG", ylabel="design ξ₂", xlim=(-4, 4), ylim=(-4, 4), aspect=1)
-            left.set_anchor("W")
-            scale = mpl.cm.ScalarMappable(mpl.colors.Normalize(0, TOP[problem]), "viridis")
-            left.figure.colorbar(scale, left.inset_axes((1.03, 0, 0.04, 1)), ticks=[0, 1, 2])
-        else:
-            limits = (0, 35) if problem == DRUG else (-15, 15)
-            left.set(title="What the prior expects", ylabel="mean outcome", ylim=limits)
+            left = {"title": "Gibbs EIG", "ylabel": "design ξ₂", "ylim": xlim, "aspect": 1}
+            title += ", along ξ₂ = 0"
+        middle = {"title": title, "ylabel": "EIG (nats)", "ylim": (0, TOP[problem])}
+        right = {"title": "Effective sample size", "ylabel": "% of 10,000 draws", "ylim": (-3, 105)}
+        across = {"xlabel": label, "xticks": list(ticks), "xlim": xlim}
+        return [{**panel, **across} for panel in (left, middle, right)]
+
+    def data(self) -> dict[str, Any]:
+        def problem(name: str) -> dict[str, Any]:
+            model, direction = PROBLEMS[name]
+            prior, sizes = model.prior, (256, MAP.n_points, CURVE.n_points)
+            return {
+                "model": asdict(model),
+                "mean": prior.mean.tolist(),
+                "sd": prior.sd.tolist(),
+                "direction": direction,
+                "white": {
+                    n: short(((prior.points(n) - prior.mean) / prior.sd).T, 6) for n in sizes
+                },
+                "line": line_of(name, 41)[:, 0].tolist(),
+                "dots": line_of(name, 13)[:, 0].tolist(),
+            }
+
+        return {
+            "problems": {name: problem(name) for name in PROBLEMS},
+            "curve": asdict(CURVE),
+            "map": asdict(MAP),
+            "paper": asdict(PAPER) | {"n_predictive": PREDICTIVE_DRAWS},
+            "mixture": asdict(loss_for(RECOMMENDED, 1, 1)[0]),
+            "colours": {k: style.colour(v) for k, v in (METHODS | {"Bayes": "BOED"}).items()},
+            "palette": [mpl.colors.to_hex(mpl.colormaps["viridis"](k / 63)) for k in range(64)],
+            "notes": NOTES,
+        }
 
     def draw(self, axes: Sequence[Axes]) -> Frame:
         left, middle, right = axes
         problem, name, (loss, _) = self["problem"], self["loss"], self.loss()
-        self.controls["omega"].disabled = name == RECOMMENDED
-        self.controls["c"].disabled = name != IMQ
         prior = problem, self["shift"], self["spread"]
         model, colour = model_for(*prior), style.colour(METHODS[name])
         bayes, gibbs = curve(*prior, NegativeLogLikelihood()), curve(*prior, loss)
         xi, notes = line_of(problem, 41)[:, 0].numpy(), []
-        best = len(xi) - 1 - gibbs[::-1].argmax()  # Of two equal designs, the positive one.
+        best = np.flatnonzero(gibbs > gibbs.max() - 1e-9)[-1]  # Of two equals, the positive one.
 
         trace(middle, xi, bayes, style.colour("BOED"), linewidth=6, label="Bayesian EIG")
         trace(middle, xi, gibbs, colour, label=f"Gibbs EIG: {name}")
-        mark(middle, xi[best], min(gibbs[best], TOP[problem]), "*", "w", label="best design")
+        mark(middle, xi[best], gibbs[best], "*", "w", label="best design")
         numbers = {
             "best design": float(xi[best]),
             "its Gibbs EIG": float(gibbs[best]),
             "highest Bayesian EIG": float(bayes.max()),
         }
         if problem == LOCATION:
-            values, extent = heat_map(model, loss), (-4.25, 4.25, -4.25, 4.25)
-            pixels = mpl.colormaps["viridis"](values / TOP[problem], bytes=True)
-            left.imshow(pixels, extent=extent, origin="lower", interpolation="nearest", aspect=1)
-            rows, columns = np.nonzero(values == values.max())
-            mark(left, columns / 2 - 4, rows / 2 - 4, "*", "w")
-            trace(left, [-4, 4], [0, 0], "w", linewidth=1, linestyle=":")
+            values = heat_map(model, loss)
             numbers["highest on the map"] = float(values.max())
         else:
-            plot_fit(left, model, model.prior, line_of(problem, 41), "0.4")
-        if problem in self.pins:
-            pinned, words = self.pins[problem]
-            trace(middle, xi, pinned, "0.3", linestyle="--", linewidth=2.5, label="pinned")
-            numbers["pinned peak"] = float(pinned.max())
-            notes.append(f"Pinned: {words}.")
+            plot_fit(left, xi, fit_of(model, model.prior, line_of(problem, 41)), "0.4")
+        if pin := self.pins.get(problem):
+            trace(middle, xi, pin[0], "0.3", linestyle="--", linewidth=2.5, label="pinned")
+            numbers["pinned peak"] = float(pin[0].max())
+            notes.append(f"Pinned: {pin[1]}.")
+        top = hold(middle, max(value for key, value in numbers.items() if key != "best design"))
+        if problem == LOCATION:
+            self._plot_map(left, values, top)
 
-        if gibbs.max() > TOP[problem]:
-            notes.append("The curve runs off the top of the axis.")
+        if (gibbs - bayes).max() > 0.02 and name != RECOMMENDED:
+            notes.append(self._why_above())
         if gibbs.max() > math.log(CURVE.n_points) - 2:
-            notes.append("A few values of θ dominate this loss, so its highest values are rough.")
+            notes.append(NOTES["rough"])
         if gibbs.max() < 0.02:
-            notes.append("The loss all but ignores the data, so no design teaches much.")
+            notes.append(NOTES["flat"])
         if not self["overlay"]:
             return Frame(numbers, notes)
 
         designs = line_of(problem, 13)
         noisy = estimate(PAPER, model, loss, designs)
-        at, ess = designs[:, 0].numpy(), noisy.ess.numpy()
-        mark(middle, at, noisy.value.numpy(), "o", label="the paper's estimator")
-        trace(right, at, 100 * ess / PAPER.n_outer, "k", linewidth=1.5, marker="o", markersize=8)
+        at, dots, ess = designs[:, 0].numpy(), noisy.value.numpy(), noisy.ess.numpy()
+        over = dots > top
+        mark(middle, at[~over], dots[~over], "o", label="the paper's estimator")
+        if over.any():
+            mark(middle, at[over], [top] * over.sum(), "^", label="higher still")
+        trace(right, at, 100 * ess / PAPER.n_outer, "k", linewidth=1.5)
+        mark(right, at, 100 * ess / PAPER.n_outer, "o")
         numbers["lowest ESS (%)"] = round(100 * float(ess.min()) / PAPER.n_outer)
         if ess.min() < PAPER.n_outer / 10:
-            notes.append("A few draws carry the estimator's weight, so its dots stray.")
-        elif name == IMQ and np.abs(noisy.value.numpy() - np.interp(at, xi, gibbs)).max() > 0.25:
-            notes.append(
-                "This loss has infinite mass, and the curve and dots cut it off differently."
-            )
+            notes.append(NOTES["collapsed"])
+        elif name == IMQ and np.abs(dots - np.interp(at, xi, gibbs)).max() > 0.25:
+            notes.append(NOTES["cut"])
         return Frame(numbers, notes)
+
+    def _why_above(self) -> str:
+        """Compare the curvature of ω ℓ in the mean with that of −log p, at the bump's centre."""
+        model, name, omega = PROBLEMS[self["problem"]][0], self["loss"], self["omega"]
+        if name == POWER:
+            return NOTES["above"].format(f"ω = {omega:g}")
+        if isinstance(model, Pharmacokinetics):
+            return NOTES["above, uneven"]
+        words, power = ("up to 2ω³/σ²", 3) if name == IMQ else ("2ω/σ²", 1)
+        return NOTES["above"].format(f"{words} = {2 * omega**power / model.sigma**2:.2f}")
+
+    @staticmethod
+    def _plot_map(ax: Axes, values: np.ndarray, top: float) -> None:
+        image = ax.imshow(
+            values, extent=(-4.25, 4.25, -4.25, 4.25), origin="lower", vmin=0, vmax=top
+        )
+        ax.set_anchor("W")
+        ax.figure.colorbar(image, ax.inset_axes((1.03, 0, 0.04, 1)))
+        rows, columns = np.nonzero(values > values.max() - 1e-9)
+        if len(rows) <= 4:  # A level map has no best design.
+            mark(ax, columns / 2 - 4, rows / 2 - 4, "*", "w")
+        trace(ax, [-4, 4], [0, 0], "w", linewidth=1, linestyle=":")

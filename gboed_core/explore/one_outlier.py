@@ -1,7 +1,12 @@
-"""One reading that can be moved, and what it does to the fit and to the next design."""
+"""One reading that can be moved, and what it does to the fit and to the next design.
+
+Each fit takes the library up to a tenth of a second, so the page reads them all from a table.
+"""
 
 from collections.abc import Sequence
+from dataclasses import asdict
 from functools import lru_cache
+from typing import Any, ClassVar
 
 import ipywidgets as widgets
 import numpy as np
@@ -10,12 +15,13 @@ from matplotlib.axes import Axes
 from torch import Tensor
 
 from gboed_core import loop
-from gboed_core.beliefs import Belief
 from gboed_core.beyond.calibration import observation_weights
 from gboed_core.beyond.quadrature import Quadrature
 from gboed_core.beyond.recommended import recommended
-from gboed_core.explore.base import Explorer, Frame, mark, plot_fit, slider, trace
+from gboed_core.explore import stored
+from gboed_core.explore.base import Explorer, Frame, State, button, slider
 from gboed_core.explore.eig_curves import IMQ, METHODS, POWER, RECOMMENDED, REGRESSION
+from gboed_core.explore.still import fit_of, hold, mark, plot_fit, trace
 from gboed_core.inference import Data
 from gboed_core.losses import Loss, NegativeLogLikelihood, WeightedScoreMatching
 from gboed_core.models import LinearRegression, LocationFinding
@@ -29,15 +35,18 @@ PROBLEMS: dict[str, tuple[LocationFinding | LinearRegression, list[float], list[
 }
 """The model, the true θ and the designs. Readings are free of noise, and the last one moves."""
 
-DESIGNS = torch.linspace(-4, 4, 41)[:, None]
+DESIGNS = torch.linspace(-4, 4, 41, dtype=torch.float64)[:, None]
 ERRORS = torch.linspace(-12, 12, 49)
 """How far the reading can be moved, in noise sds."""
-ONE = Random(0, [0], torch.float32)
+WIDTHS = (0.25, 0.5, 1, 1.5, 2, 3, 5, 10, 100)
+OMEGAS = (0.01, 0.05, 0.1, 0.2, 0.5, 0.8, 1)
+ONE = Random(0, [0], torch.float64)
+"""In single precision, rounding would send the particles other ways on another processor."""
 
 
 def truth(problem: str, designs: Tensor) -> Tensor:
     model, theta, _ = PROBLEMS[problem]
-    return model.outcome(torch.tensor([theta]), designs).mean[:, 0]
+    return model.outcome(torch.tensor([theta], dtype=designs.dtype), designs).mean[:, 0]
 
 
 def last_reading(problem: str, errors: Tensor) -> Data:
@@ -68,68 +77,121 @@ def before(problem: str, loss: Loss | None) -> tuple[loop.Method, loop.State, np
 
 
 @lru_cache(maxsize=256)
-def after(problem: str, loss: Loss | None, error: float) -> tuple[Belief, np.ndarray]:
-    """The belief once the movable reading is in, and its EIG at `DESIGNS`."""
+def after(problem: str, loss: Loss | None, error: float) -> dict[str, Any]:
+    """With the movable reading in: the fit and EIG at `DESIGNS`, and θ's last median."""
     model, (method, state, _) = PROBLEMS[problem][0], before(problem, loss)
     state = loop.update(model, method, state, last_reading(problem, torch.tensor([error])), ONE)
     belief, estimator = state.belief.select(0), Quadrature(256, max_nodes=24)
-    eig = estimator(model, method.loss, belief, DESIGNS, state.step, ONE.select(0))
-    return belief, eig.value.numpy()
+    eig = estimator(model, method.loss, belief, DESIGNS, state.step, ONE.select(0)).value
+    return {
+        "fit": fit_of(model, belief, DESIGNS),
+        "eig": eig.numpy(),
+        "best": int(eig.argmax()),
+        "median": float(belief.points(1024)[:, -1].median()),
+    }
+
+
+def loss_for(problem: str, name: str, setting: float) -> Loss | None:
+    """The IMQ loss has ω = σ² / 2 and height 1, so that it becomes Bayes' rule as c grows."""
+    if name == IMQ:
+        return WeightedScoreMatching(PROBLEMS[problem][0].sigma ** 2 / 2, setting, amplitude=1.0)
+    return NegativeLogLikelihood(setting) if name == POWER else None
+
+
+def tabulate() -> dict[str, Any]:
+    """For each "problem|loss|c or ω": the weight of each error, and what follows from each."""
+    table, decimals = {}, {"fit": 3, "eig": 4, "best": 0, "median": 4}
+    for problem in PROBLEMS:
+        for name, settings in ((IMQ, WIDTHS), (POWER, OMEGAS), (RECOMMENDED, (1,))):
+            for setting in settings:
+                loss = loss_for(problem, name, setting)
+                rows = [after(problem, loss, error) for error in ERRORS.tolist()]
+                table[f"{problem}|{name}|{setting:g}"] = {
+                    "weights": stored.short(before(problem, loss)[2]),
+                    **{k: stored.short([row[k] for row in rows], n) for k, n in decimals.items()},
+                }
+    return table
 
 
 class OneOutlier(Explorer):
     """Bayes' rule beside a robust loss, on the same readings."""
 
+    name = "one_outlier"
+    lesson = "Lesson 3: score matching", "03_score_matching"
+    presets: ClassVar[dict[str, State]] = {
+        "A sound reading": {"error": 0},
+        "Doubt everything": {"loss": POWER, "omega": 0.05},
+        "The bump's width": {"c": 0.25},
+    }
+
     def __init__(self) -> None:
         super().__init__(
             problem=widgets.Dropdown(description="problem", options=list(PROBLEMS)),
             loss=widgets.Dropdown(description="loss", options=[IMQ, POWER, RECOMMENDED]),
-            c=slider("c", (0.25, 0.5, 1, 1.5, 2, 3, 5, 10, 100), 1),
-            omega=slider("ω", (0.01, 0.05, 0.1, 0.2, 0.5, 0.8, 1), 0.2),
-            error=slider("error of the reading, in noise sds", ERRORS.tolist(), -10),
+            error=slider("the reading's error, in sds", ERRORS.tolist(), -10),
+            c=slider("c", WIDTHS, 1),
+            omega=slider("ω", OMEGAS, 0.2),
+            reset=button("Reset", self.reset),
         )
-        self.controls["error"].layout.width = "100%"
 
     def loss(self) -> Loss | None:
-        """The IMQ loss has ω = σ² / 2 and height 1, so that it becomes Bayes' rule as c grows."""
-        if self["loss"] == IMQ:
-            omega = PROBLEMS[self["problem"]][0].sigma ** 2 / 2
-            return WeightedScoreMatching(omega, self["c"], amplitude=1.0)
-        return NegativeLogLikelihood(self["omega"]) if self["loss"] == POWER else None
+        """The chosen loss. None is the recommended method's."""
+        return loss_for(
+            self["problem"], self["loss"], self["c" if self["loss"] == IMQ else "omega"]
+        )
 
-    def stage(self, problem: str, axes: Sequence[Axes]) -> None:
-        fit, weight, design = axes
+    def idle(self) -> dict[str, bool]:
+        return {"c": self["loss"] != IMQ, "omega": self["loss"] != POWER}
+
+    def panels(self, problem: str) -> list[dict[str, Any]]:
         limits = (-4.5, 8.5) if problem == SOURCE else (-9.5, 16.5)
-        across = {"xlabel": "design ξ", "xlim": (-4.25, 4.25), "xticks": range(-4, 5, 2)}
-        fit.set(title="The fit", ylabel="outcome y", ylim=limits, **across)
-        weight.set(title="The reading's weight", xlabel="its error, in noise sds", xlim=(-13, 13))
-        weight.set(ylabel="share of Bayes' rule's", ylim=(-0.04, 1.08))
-        design.set(title="The next design", ylabel="EIG (nats)", ylim=(0, 1), **across)
+        across = {"xlabel": "design ξ", "xlim": (-4.25, 4.25), "xticks": [-4, -2, 0, 2, 4]}
+        errors = {"xlabel": "its error, in noise sds", "xlim": (-13, 13), "xticks": [-10, 0, 10]}
+        share = {"ylabel": "share of Bayes' rule's", "ylim": (-0.04, 1.08)}
+        return [
+            {"title": "The fit", "ylabel": "outcome y", "ylim": limits, **across},
+            {"title": "The reading's weight", **share, **errors},
+            {"title": "The next design", "ylabel": "EIG (nats)", "ylim": (0, 1), **across},
+        ]
+
+    def data(self) -> dict[str, Any]:
+        def problem(name: str) -> dict[str, Any]:
+            model, _, at = PROBLEMS[name]
+            what, notes = self._words(name)
+            return {"sigma": model.sigma, "at": at, "what": what, "notes": notes} | {
+                "readings": truth(name, torch.tensor(at)[:, None]).tolist(),
+                "truth": stored.short(truth(name, DESIGNS)),
+            }
+
+        return {
+            "problems": {name: problem(name) for name in PROBLEMS},
+            "designs": stored.short(DESIGNS[:, 0]),
+            "errors": ERRORS.tolist(),
+            "mixture": asdict(recommended(PROBLEMS[SOURCE][0]).loss),
+            "colours": {k: style.colour(v) for k, v in (METHODS | {"Bayes": "BOED"}).items()},
+            "table": stored.read(self.name),
+        }
 
     def draw(self, axes: Sequence[Axes]) -> Frame:
         fit, weight, design = axes
         problem, name, error = self["problem"], self["loss"], self["error"]
-        self.controls["c"].disabled, self.controls["omega"].disabled = name != IMQ, name != POWER
         (model, _, at), xi = PROBLEMS[problem], DESIGNS[:, 0].numpy()
-        numbers, notes = {}, []
+        numbers, (what, notes) = {}, self._words(problem)
         for who, label, loss, colour in (
             ("Bayes", "Bayes' rule", NegativeLogLikelihood(), style.colour("BOED")),
             ("Gibbs", f"Gibbs: {name}", self.loss(), style.colour(METHODS[name])),
         ):
             width = 6 if who == "Bayes" else 3.5
-            (belief, eig), weights = after(problem, loss, error), before(problem, loss)[2]
-            share = float(np.interp(error, ERRORS.numpy(), weights))
-            plot_fit(fit, model, belief, DESIGNS, colour, linewidth=width, label=label)
+            result, weights = after(problem, loss, error), before(problem, loss)[2]
+            share, eig = float(np.interp(error, ERRORS.numpy(), weights)), result["eig"]
+            plot_fit(fit, xi, result["fit"], colour, linewidth=width, label=label)
             trace(weight, ERRORS.numpy(), weights, colour, linewidth=width)
             mark(weight, error, share, "X")
             trace(design, xi, eig, colour, linewidth=width)
-            peak = xi[eig.argmax()], min(eig.max(), design.get_ylim()[1])
-            mark(design, *peak, "*", colour)
-            what = "source" if problem == SOURCE else "slope"
-            numbers[f"{who} {what}"] = float(belief.points(1024)[:, -1].median())
-            numbers[f"{who} next ξ"] = float(peak[0])
-            if eig.max() > peak[1]:
-                notes.append(f"The {who} EIG runs off the top of the axis.")
+            mark(design, xi[result["best"]], eig.max(), "*", colour)
+            hold(design, eig.max())
+            numbers[f"{who} {what}"] = result["median"]
+            numbers[f"{who} next ξ"] = float(xi[result["best"]])
 
         readings = truth(problem, torch.tensor(at)[:, None]).numpy()
         trace(
@@ -138,7 +200,13 @@ class OneOutlier(Explorer):
         mark(fit, at[:-1], readings[:-1], "o", label="good readings")
         moved = readings[-1] + model.sigma * error
         mark(fit, at[-1], moved, "X", label="the reading that moves")
-        notes.insert(0, f"The true {what} is {PROBLEMS[problem][1][-1]:g}.")
+        return Frame({"weight": share} | numbers, notes)
+
+    @staticmethod
+    def _words(problem: str) -> tuple[str, list[str]]:
+        """The name of θ's last coordinate, and the problem's notes."""
+        what = "source" if problem == SOURCE else "slope"
+        notes = [f"The true {what} is {PROBLEMS[problem][1][-1]:g}."]
         if problem == REGRESSION:
             notes.append("In a linear model, no reading can move the Bayesian design.")
-        return Frame({"weight": share} | numbers, notes)
+        return what, notes

@@ -1,175 +1,158 @@
 """BOED beside GBOED, one experiment at a time, on the same noise."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import asdict
+from typing import Any, ClassVar
 
 import ipywidgets as widgets
 import numpy as np
-import torch
 from matplotlib.axes import Axes
 
-from gboed_core import loop
 from gboed_core.beyond.recommended import recommended
-from gboed_core.beyond.smc import SMC
-from gboed_core.explore.base import Explorer, Frame, button, mark, plot_fit, slider, trace
+from gboed_core.explore import runs, stored
+from gboed_core.explore.base import Explorer, Frame, State, button, slider
 from gboed_core.explore.eig_curves import LOCATION, RECOMMENDED, REGRESSION
-from gboed_core.inference import Data
-from gboed_core.losses import Loss, NegativeLogLikelihood, WeightedScoreMatching
-from gboed_core.models import LinearRegression, LocationFinding
-from gboed_core.paper.scenarios import LINES, SOURCES, World
-from gboed_core.randomness import Random
+from gboed_core.explore.runs import DECAY, FAR, PREDICTIVE, PROBLEMS, Run
+from gboed_core.explore.still import hold, mark, plot_fit, trace
+from gboed_core.paper.scenarios import World
 from gboed_core.report import style
 from gboed_core.schedules import ExponentialDecay
 
-FAR = "Regression, poor prior"
-PROBLEMS: dict[str, tuple[LinearRegression | LocationFinding, tuple[float, ...], int]] = {
-    REGRESSION: (LinearRegression(), (0.5, 0.75), 12),
-    FAR: (LinearRegression(), LINES[2][0], 12),
-    LOCATION: (LocationFinding(), SOURCES[0][:2] + SOURCES[1][:2], 20),
-}
-"""The model, the true θ and the number of experiments."""
-
-DECAY, PREDICTIVE = "IMQ, decaying c", "IMQ, predictive c"
 METHODS = {DECAY: "Exp-Decay", PREDICTIVE: "Laplante", RECOMMENDED: "Recommended"}
-OUTLIER = 9
-"""An injected outlier is this many noise sds too low."""
-
-
-class Run:
-    """One method's experiment so far: its state, its error at each step, and its next design."""
-
-    def __init__(
-        self, world: World, method: loop.Method, rng: Random, state: loop.State, errors: list[float]
-    ) -> None:
-        self.world, self.method, self.rng, self.state = world, method, rng, state
-        self.design = loop.choose(world.model, method, state, rng)[0][0]
-        test = world.model.space.grid(12)
-        predicted = world.model.outcome(state.belief.select(0).points(128), test).mean.mean(1)
-        gap = predicted - world.truth(test).mean[:, 0]
-        self.errors = [*errors, float(gap.square().mean().sqrt())]
-        self._following: dict[float, Run] = {}
-
-    def following(self, shift: float) -> "Run":
-        """One experiment on, with `shift` added to its outcome. Its noise depends on its number."""
-        if shift not in self._following:
-            noise = self.rng.child("observe", self.state.step).select(0)
-            outcome = self.world.observe(self.design, noise) + shift
-            new = Data(self.design[None, None], outcome.reshape(1, 1))
-            state = loop.update(self.world.model, self.method, self.state, new, self.rng)
-            self._following[shift] = Run(self.world, self.method, self.rng, state, self.errors)
-        return self._following[shift]
+FINISHED = "That was the last experiment. Press Reset to start again."
 
 
 class StepThrough(Explorer):
     """Changing a setting starts the experiment again."""
 
+    name = "step_through"
+    lesson = "Lesson 6: the whole loop", "06_the_whole_loop"
+    presets: ClassVar[dict[str, State]] = {
+        "Four good readings": {"history": "0000"},
+        "The paper's decay rate": {"b": 0.04, "history": "0000"},
+        "A poor prior": {"problem": FAR, "history": "0" * 12},
+        "Outlier or discovery?": {"problem": FAR, "loss": RECOMMENDED, "history": "0000"},
+    }
+
     def __init__(self) -> None:
-        self.settings: list[object] = []
-        self.runs: dict[str, Run] = {}
-        self.spoiled: list[bool] = []
         super().__init__(
+            {"history": ""},
             problem=widgets.Dropdown(description="problem", options=list(PROBLEMS)),
             loss=widgets.Dropdown(description="GBOED's loss", options=list(METHODS)),
-            b=slider("decay rate b", (0.04, 0.1, 0.2, 0.3, 0.5, 1), 0.5),
-            seed=slider("noise seed", range(10), 0),
+            b=slider("decay rate b", runs.RATES, 0.5),
+            seed=slider("noise seed", runs.SEEDS, 0),
             next=button("Next", self.next),
             inject=button("Inject an outlier", lambda: self.next(outlier=True)),
             reset=button("Reset", self.reset),
         )
 
+    @property
+    def runs(self) -> dict[str, Run]:
+        return {who: runs.run(*arguments) for who, arguments in runs.pair(self.state).items()}
+
+    @property
+    def spoiled(self) -> list[bool]:
+        return [each == "1" for each in self["history"]]
+
     def next(self, outlier: bool = False) -> Frame:
         """Let both methods run one experiment, if any are left."""
-        model, _, steps = PROBLEMS[self["problem"]]
-        if len(self.spoiled) < steps:
-            shift = -OUTLIER * model.sigma * outlier
-            self.runs = {who: run.following(shift) for who, run in self.runs.items()}
-            self.spoiled.append(outlier)
-        frame = self.refresh()
-        if len(self.spoiled) < steps:  # Prepare the next step while the class looks at this one.
-            for run in self.runs.values():
-                run.following(0.0)
-        return frame
+        steps = PROBLEMS[self["problem"]][2]
+        return self.set(history=(self["history"] + ("1" if outlier else "0"))[:steps])
 
     def reset(self) -> Frame:
-        self.settings = []
-        return self.refresh()
+        """Start again, with the same settings."""
+        return self.set(history="")
 
-    def _start(self, loss: Loss | None) -> Run:
-        model, theta, _ = PROBLEMS[self["problem"]]
-        method = recommended(model, loss)
-        if isinstance(method.inference, SMC):  # Fewer particles, so that a click answers at once.
-            method = replace(method, inference=replace(method.inference, particles=384))
-        rng = Random(self["seed"], [0], torch.float32)
-        return Run(World(model, model, theta), method, rng, loop.State(model.prior), [])
+    def set(self, **values: object) -> Frame:
+        runs.pair(self.state | {"history": ""} | values)
+        return super().set(**values)
 
-    def stage(self, problem: str, axes: Sequence[Axes]) -> None:
-        steps = PROBLEMS[problem][2]
-        for ax, title in zip(axes, ("BOED", "GBOED"), strict=False):
-            ax.set(title=title, xlim=(-4.4, 4.4), xticks=range(-4, 5, 2))
-            if problem == LOCATION:
-                ax.set(xlabel="design ξ₁", ylabel="design ξ₂", ylim=(-4.4, 4.4), aspect=1)
-            else:
-                limits = (-45, 55) if problem == FAR else (-16, 10)
-                ax.set(xlabel="design ξ", ylabel="outcome y", ylim=limits)
-        top = {REGRESSION: 5, FAR: 25, LOCATION: 1.5}[problem]
-        axes[2].set(title="Error of the fit", xlabel="experiments done", ylabel="root mean square")
-        axes[2].set(xlim=(-0.5, steps + 0.5), xticks=range(0, steps + 1, 4), ylim=(0, top))
+    def _moved(self, *names: str) -> None:
+        if names and "history" not in names:
+            self._assign({"history": ""})
+        super()._moved()
+
+    def _take(self, state: State) -> None:
+        super()._take(state)
+        try:
+            self.widget.answer = runs.answer(state)
+        except Exception as error:  # A browser never sees it raised.
+            self.widget.answer = {"error": repr(error)}
+            raise
+
+    def idle(self) -> dict[str, bool]:
+        finished = len(self["history"]) == PROBLEMS[self["problem"]][2]
+        return {"b": self["loss"] != DECAY, "next": finished, "inject": finished}
+
+    def panels(self, problem: str) -> list[dict[str, Any]]:
+        steps, limits = PROBLEMS[problem][2], (-45, 55) if problem == FAR else (-16, 10)
+        fit: dict[str, Any] = {"xlabel": "design ξ", "ylabel": "outcome y", "ylim": limits}
+        if problem == LOCATION:
+            fit = {"xlabel": "design ξ₁", "ylabel": "design ξ₂", "ylim": (-4.4, 4.4), "aspect": 1}
+        fit |= {"xlim": (-4.4, 4.4), "xticks": [-4, -2, 0, 2, 4]}
+        error = {
+            "title": "Error of the fit",
+            "xlabel": "experiments done",
+            "ylabel": "root mean square",
+            "xlim": (-0.5, steps + 0.5),
+            "xticks": list(range(0, steps + 1, 4)),
+            "ylim": (0, {REGRESSION: 5, FAR: 25, LOCATION: 1.5}[problem]),
+        }
+        return [fit | {"title": "BOED"}, fit | {"title": "GBOED"}, error]
+
+    def data(self) -> dict[str, Any]:
+        def problem(name: str) -> dict[str, Any]:
+            model, theta, steps = PROBLEMS[name]
+            facts = {"steps": steps, "sigma": model.sigma, "stored": runs.STORED[name][1]}
+            return facts | {"truth": stored.short(self._truth(World(model, model, theta)))}
+
+        return {
+            "problems": {name: problem(name) for name in PROBLEMS},
+            "decay": asdict(ExponentialDecay()),
+            "mixture": asdict(recommended(PROBLEMS[REGRESSION][0]).loss),
+            "colours": {k: style.colour(v) for k, v in (METHODS | {"BOED": "BOED"}).items()},
+            "finished": FINISHED,
+            "seeds": list(runs.STORED_SEEDS),
+            "table": stored.read(self.name),
+        }
 
     def draw(self, axes: Sequence[Axes]) -> Frame:
-        name, (model, _, steps) = self["loss"], PROBLEMS[self["problem"]]
-        settings = [self[control] for control in ("problem", "loss", "b", "seed")]
-        if settings != self.settings:
-            # At ω = σ² / 2 and height 1, a wide bump gives Bayes' rule: only the weight differs.
-            imq = WeightedScoreMatching(model.sigma**2 / 2, amplitude=1.0)
-            if name == DECAY:
-                imq = replace(imq, c=ExponentialDecay(self["b"]))
-            losses = {
-                "BOED": NegativeLogLikelihood(),
-                "GBOED": None if name == RECOMMENDED else imq,
-            }
-            self.runs = {who: self._start(loss) for who, loss in losses.items()}
-            self.settings, self.spoiled = settings, []
-        finished = len(self.spoiled) == steps
-        self.controls["b"].disabled = name != DECAY
-        self.controls["next"].disabled = self.controls["inject"].disabled = finished
-
-        numbers: dict[str, float] = {
-            "experiments": len(self.spoiled),
-            "outliers": sum(self.spoiled),
-        }
-        notes = ["That was the last experiment. Press Reset to start again."] * finished
+        name, spoiled = self["loss"], self.spoiled
+        numbers: dict[str, float] = {"experiments": len(spoiled), "outliers": sum(spoiled)}
         for ax, (who, run) in zip(axes, self.runs.items(), strict=False):
             colour = style.colour(who if who == "BOED" else METHODS[name])
             self._plot(ax, run, colour)
             label = who if who == "BOED" else f"{who}: {name}"
             done = range(len(run.errors))
-            trace(axes[2], done, run.errors, colour, marker="o", markersize=8, label=label)
+            trace(axes[2], done, run.errors, colour, label=label)
+            mark(axes[2], done, run.errors, "o", colour)
+            hold(axes[2], max(run.errors))
             numbers[f"{who} error"] = run.errors[-1]
-            if max(run.errors) > axes[2].get_ylim()[1]:
-                notes.append(f"{who}'s error runs off the top of the axis.")
-        bad = [step for step, spoiled in enumerate(self.spoiled, 1) if spoiled]
+        bad = [step for step, outlier in enumerate(spoiled, 1) if outlier]
         mark(axes[2], bad, [0] * len(bad), "X", label="outlier")
         if name == DECAY:
-            numbers["next c"] = ExponentialDecay(self["b"])(len(self.spoiled) + 1)
-        return Frame(numbers, notes)
+            numbers["next c"] = ExponentialDecay(self["b"])(len(spoiled) + 1)
+        return Frame(numbers, [FINISHED] * self.idle()["next"])
+
+    @staticmethod
+    def _truth(world: World) -> np.ndarray:
+        """The x and y of the true sources, or of the true line."""
+        if world.model.space.dim == 2:
+            return np.reshape(world.theta, (-1, 2)).T
+        xi = world.model.space.grid(17)
+        return np.stack([xi[:, 0].numpy(), world.truth(xi).mean[:, 0].numpy()])
 
     def _plot(self, ax: Axes, run: Run, colour: str) -> None:
-        model, belief, data = run.world.model, run.state.belief.select(0), run.state.data
-        if model.space.dim == 2:
-            cloud, sources = belief.points(384).numpy(), run.world.theta
-            mark(ax, cloud[:, ::2], cloud[:, 1::2], ".", colour)
-            mark(ax, sources[::2], sources[1::2], "+", label="sources")
+        (x, y), belief = self._truth(run.world), run.belief()
+        if run.world.model.space.dim == 2:
+            mark(ax, belief[0], belief[1], ".", colour)
+            mark(ax, x, y, "+", label="sources")
             height = float(run.design[1])
         else:
-            xi = model.space.grid(17)
-            plot_fit(ax, model, belief, xi, colour)
-            truth = run.world.truth(xi).mean.numpy()
-            trace(ax, xi.numpy(), truth, "k", linestyle=":", linewidth=2, label="truth")
+            plot_fit(ax, x, belief, colour)
+            trace(ax, x, y, "k", linestyle=":", linewidth=2, label="truth")
             height = ax.get_ylim()[0]
         mark(ax, float(run.design[0]), height, "*", "w", label="next design")
-        seen = torch.empty(0, 2)
-        if data is not None:  # The design and the outcome, or the design's two coordinates.
-            seen = torch.cat([data.designs[0], data.outcomes.T], dim=1)[:, :2]
-        (x, y), bad = seen.T.numpy(), np.array(self.spoiled, dtype=bool)
+        (x, y), bad = run.seen().T.numpy(), np.array(self.spoiled, dtype=bool)
         mark(ax, x[~bad], y[~bad], "o", label="reading")
         mark(ax, x[bad], y[bad], "X")

@@ -1,0 +1,79 @@
+/** What the scripts pass to each other. base.py's `Explorer.spec` makes a Spec. */
+
+// deno-lint-ignore no-explicit-any
+export type Json = Record<string, any>;
+export type State = Json;
+
+export interface Control {
+  name: string;
+  kind: "choice" | "slider" | "tick" | "button";
+  label: string;
+  options: (string | number)[];
+}
+
+export interface Panel {
+  title: string;
+  xlabel: string;
+  ylabel: string;
+  xlim: number[];
+  ylim: number[];
+  xticks: number[];
+  aspect?: number;
+}
+
+export interface Spec {
+  controls: Control[];
+  defaults: State;
+  presets: Record<string, State>;
+  panels: Record<string, Panel[]>;
+  lesson: { title: string; href: string };
+  data: Json;
+}
+
+export interface Mark {
+  /** A line, a band's outline, a square map's cells, or one of matplotlib's markers. */
+  shape: "line" | "band" | "cells" | "." | "o" | "^" | "X" | "+" | "*";
+  x: number[];
+  y: number[];
+  colour?: string;
+  width?: number;
+  dashes?: string;
+  label?: string;
+  /** For cells: their values, and the colours from zero to `top`. */
+  map?: { values: number[]; top: number; palette: string[] };
+}
+
+export interface Scene {
+  panels: Panel[];
+  marks: Mark[][];
+  /** Parts of the formula. A value that a control sets is in braces. */
+  formula: string[];
+  numbers: Record<string, string>;
+  notes: string[];
+}
+
+export interface View {
+  /** The panel that stays beside the sliders on a phone. */
+  main: number;
+  /** Null until Python has answered. `answer` is null where there is no Python. */
+  scene(state: State, spec: Spec, answer: Json | null): Scene | null;
+  /** The controls that are out of use, each with the text that replaces its value. */
+  idle(state: State, spec: Spec, answer: Json | null): Record<string, string>;
+  /** What each button changes. */
+  buttons: Record<string, (state: State, spec: Spec) => State>;
+  /** What else changes when a control moves. */
+  restart?: State;
+  /** Is the part of the state that no control holds a possible one? */
+  possible?(state: State, spec: Spec, answer: Json | null): boolean;
+  /** Narrow the controls to what the stored tables hold. */
+  narrow?(spec: Spec): void;
+}
+
+/** As much of anywidget's model as we use. */
+export interface Model {
+  get(name: string): Json;
+  set(name: string, value: Json): void;
+  save_changes(): void;
+  on(event: string, listener: () => void): void;
+  off(event: string, listener: () => void): void;
+}
