@@ -25,15 +25,16 @@ READY = .venv/.ready
 # $(call option,--name,value) is --name='value', or nothing for an empty value.
 option = $(if $(2),$(1)='$(subst ','\'',$(2))')
 
-.PHONY: help setup reproduce bench lab teach test lint
+.PHONY: help setup reproduce bench lab teach site test lint
 
 help:
 	@echo "make reproduce   recompute the paper's tables and figures (SCALE=quick, full or literal)"
 	@echo "make lab         open JupyterLab at the first notebook"
-	@echo "make teach       serve the sliders, with the code hidden"
+	@echo "make teach       serve the sliders and the site to a class"
+	@echo "make site        build the static site in output/site"
 	@echo "make bench       measure the speed against plain Pyro"
 	@echo "make test        run the tests, and check every notebook's stored outputs"
-	@echo "make lint        run ruff, mypy and the check on the direction of imports"
+	@echo "make lint        run ruff, mypy, deno on the scripts, and the check on the direction of imports"
 
 setup: $(READY)
 
@@ -71,7 +72,7 @@ reproduce: $(READY)
 bench: $(READY)
 	@$(BIN)/gboed bench $(call option,--scale,$(SCALE)) $(ARGS)
 
-lab teach: $(READY)
+lab teach site: $(READY)
 	@$(BIN)/gboed $@ $(ARGS)
 
 test: $(READY)
@@ -84,3 +85,5 @@ lint: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache --no-logo
+	cd gboed_core/explore/js && export DENO_NO_UPDATE_CHECK=1 && \
+		for task in lint "fmt --check" check; do ../../../$(BIN)/deno $$task --quiet . || exit 1; done

@@ -1,4 +1,4 @@
-"""Reproduce the paper, open the notebooks, or serve the sliders."""
+"""Reproduce the paper, open the notebooks, build the site, or serve the sliders."""
 
 import argparse
 import os
@@ -9,6 +9,7 @@ from pathlib import Path
 
 from gboed_core.batch import notebooks, parameters, project, workers
 from gboed_core.batch.environment import export, settings
+from gboed_core.cli import serve
 from gboed_core.cli.reproduce import reproduce
 from gboed_core.paper.study import SCALES
 
@@ -20,7 +21,7 @@ def parser() -> argparse.ArgumentParser:
 
     def command(name: str, text: str) -> argparse.ArgumentParser:
         new = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
-        if name != "copy":
+        if name not in ("copy", "tabulate"):
             new.add_argument("--project", type=Path, help="the project's folder, made if missing")
         return new
 
@@ -43,9 +44,20 @@ def parser() -> argparse.ArgumentParser:
     add = command("copy", "copy the notebooks and their results out of the package").add_argument
     add("folder", nargs="?", type=Path, default=Path("gboed"), help="default: ./gboed")
 
-    for name, text in (("lab", "open JupyterLab"), ("teach", "serve the sliders through Voilà")):
-        add = command(name, f"{text}; further options are passed on to it").add_argument
-        add("--ip", default="127.0.0.1", help="default: 127.0.0.1, this machine alone")
+    command("site", "build the static site in output/site, from the stored notebooks")
+    command("tabulate", "recompute the sliders' tables, after a change to the library")
+
+    alone = "default: 127.0.0.1, this machine alone"
+    add = command("lab", "open JupyterLab; further options are passed on to it").add_argument
+    add("--ip", default="127.0.0.1", help=alone)
+
+    add = command(
+        "teach", "serve the site's sliders; any further option selects Voilà"
+    ).add_argument
+    add("--ip", default="127.0.0.1", help=alone)
+    add("--port", type=int, help="default: 8866")
+    add("--no-browser", dest="browse", action="store_false", help="do not open a browser")
+    add("--voila", action="store_true", help="serve notebooks/explore by Voilà, a kernel a page")
     return top
 
 
@@ -69,6 +81,8 @@ def dispatch(options: argparse.Namespace, rest: list[str]) -> int:
     if options.command == "copy":
         copy_out(options.folder)
         return 0
+    if options.command == "tabulate":
+        return serve.tabulate()
     if options.command == "refresh":
         return refresh(options.paths, options.project or project.root())
     root = open_project(options.project)
@@ -89,14 +103,11 @@ def dispatch(options: argparse.Namespace, rest: list[str]) -> int:
             options.dry_run,
             timeout,
         )
+    if options.command == "site":
+        return serve.site(root)
     if options.command == "lab":
-        start = "--LabApp.default_url=/lab/tree/notebooks/00_start_here.ipynb"
-        server = ["jupyterlab", f"--ip={options.ip}", f"--ServerApp.root_dir={root}", start]
-    else:
-        explore = str(root / "notebooks" / "explore")
-        server = ["voila", explore, f"--Voila.ip={options.ip}", "--strip_sources=True"]
-    os.environ["JUPYTER_PREFER_ENV_PATH"] = "1"  # this environment's kernel, not a stale one
-    os.execv(sys.executable, [sys.executable, "-m", *server, *rest])
+        return serve.lab(root, options.ip, rest)
+    return serve.teach(root, options.ip, options.port, options.browse, options.voila, rest)
 
 
 def refresh(paths: Sequence[Path], root: Path) -> int:

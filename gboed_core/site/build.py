@@ -1,0 +1,88 @@
+"""Build the site with Sphinx, from stored outputs alone."""
+
+import hashlib
+import shutil
+import subprocess
+import sys
+import tempfile
+from importlib.util import find_spec
+from pathlib import Path
+
+from gboed_core.batch.project import PACKAGE
+from gboed_core.explore import EXPLORERS, front_end
+from gboed_core.site import links, sources
+
+NEEDS = ("sphinx", "myst_nb", "sphinx_book_theme", "sphinx-mathjax-offline")
+STAMP = ".sources"
+
+
+def can_build() -> bool:
+    return all(map(find_spec, NEEDS))
+
+
+def folder(root: Path) -> Path:
+    return root / "output" / "site"
+
+
+def build(root: Path) -> list[str]:
+    """Replace the project's site, and return its warnings and broken links."""
+    if not can_build():
+        raise RuntimeError('the site needs the extra `site`: in a checkout, pip install ".[site]"')
+    site, digest = folder(root), _digest(root)
+    site.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=site.parent) as temporary:
+        pages, html = Path(temporary).resolve() / "pages", Path(temporary).resolve() / "html"
+        pages.mkdir()
+        sources.gather(root, pages)
+        faults = _sphinx(pages, html)
+        _add_maths(html)
+        _add_sliders(html)
+        faults += links.faults(html)
+        (html / ".nojekyll").touch()
+        (html / STAMP).write_text(digest)
+        if site.exists():
+            shutil.rmtree(site)
+        html.rename(site)
+    return faults
+
+
+def is_current(root: Path) -> bool:
+    """Was the site built from the project and the library as they are now?"""
+    stamp = folder(root) / STAMP
+    return stamp.is_file() and stamp.read_text() == _digest(root)
+
+
+def _digest(root: Path) -> str:
+    library = (p for p in PACKAGE.rglob("*.*") if not {"__pycache__", "bundle"} & set(p.parts[-4:]))
+    digest = hashlib.sha256()
+    for path in (*(root / name for name in sources.inputs(root)), *sorted(library)):
+        digest.update(path.name.encode() + path.read_bytes())
+    return digest.hexdigest()
+
+
+def _sphinx(pages: Path, html: Path) -> list[str]:
+    options = ["--quiet", "--no-color", "--conf-dir", str(Path(__file__).parent / "theme")]
+    options += ["--doctree-dir", str(pages.with_name("doctrees")), str(pages), str(html)]
+    command = [sys.executable, "-m", "sphinx", *options]
+    done = subprocess.run(command, capture_output=True, text=True, errors="replace")
+    said = done.stderr.replace(f"{pages}/", "")
+    if done.returncode:
+        raise RuntimeError(f"Sphinx could not build the site:\n{said}")
+    return [line for line in said.splitlines() if line.strip()]
+
+
+def _add_maths(html: Path) -> None:
+    """MathJax in one file, with its glyphs as outlines and every TeX package, so it fetches none."""
+    package = find_spec("sphinx-mathjax-offline")
+    assert package and package.origin
+    script = Path(package.origin).parent / "static" / "mathjax" / "tex-svg-full.js"
+    shutil.copyfile(script, html / "_static" / "mathjax.js")
+
+
+def _add_sliders(html: Path) -> None:
+    for name, explorer in EXPLORERS.items():
+        if (page := html / f"{name}.html").is_file():
+            spec = explorer().spec()
+            spec["lesson"]["href"] = f"notebooks/lessons/{explorer.lesson[1]}.html"
+            text = page.read_text(encoding="utf-8")
+            page.write_text(text.replace(sources.SLIDERS, front_end.html(name, spec)), "utf-8")

@@ -1,0 +1,35 @@
+"""Sphinx's settings. The pages are gathered by sources.py."""
+
+from typing import Any
+
+from gboed_core.explore import EXPLORERS
+
+project = html_title = "gboed"
+extensions = ["myst_nb", "sphinx.ext.mathjax"]
+templates_path = ["templates"]
+nb_execution_mode = "off"
+myst_enable_extensions = ["dollarmath", "amsmath"]
+myst_dmath_double_inline = True
+myst_heading_anchors = 6
+mathjax_path = "mathjax.js"
+mathjax3_config = {"options": {"enableMenu": False}}  # Its entries would fetch further scripts.
+
+html_theme = "sphinx_book_theme"
+html_static_path = ["static"]
+html_css_files = ["site.css"]
+html_show_copyright = html_copy_source = html_use_index = False
+html_show_search_summary = False  # A page opened from disk may not fetch the others.
+html_theme_options = {
+    "use_download_button": False,
+    "use_fullscreen_button": False,
+    "footer_content_items": [],
+    "search_as_you_type": False,
+}
+html_context = {"default_mode": "light", "explorers": list(EXPLORERS)}
+
+
+def setup(app: Any) -> None:
+    """An explorer gets the whole screen, and loads nothing that it does not need."""
+    app.connect(
+        "html-page-context", lambda _, page, *__: "wide.html" if page in EXPLORERS else None
+    )
