@@ -16,7 +16,7 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import psutil
 
@@ -26,16 +26,6 @@ if TYPE_CHECKING:
 PATIENCE = 180
 """Seconds to wait for a server or a page, on a machine that may be busy."""
 OFFLINE = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
-
-# Resolves to the milliseconds from the last release or choice until the next picture is painted.
-WATCH = """image => {
-    let start;
-    for (const type of ["mouseup", "keydown", "input"])
-        addEventListener(type, event => { start = event.timeStamp; }, {capture: true, once: true});
-    window.painted = null;
-    const done = () => setTimeout(() => { window.painted = performance.now() - start; });
-    image.addEventListener("load", () => requestAnimationFrame(done), {once: true});
-}"""
 
 
 def find_chromium() -> str | None:
@@ -57,9 +47,22 @@ def chromium() -> Iterator[Browser]:
             browser.close()
 
 
+def projector(browser: Browser) -> Page:
+    """A fresh page of 1280 × 720."""
+    page = browser.new_page(viewport={"width": 1280, "height": 720})
+    page.set_default_timeout(1000 * PATIENCE)
+    return page
+
+
+class Served(NamedTuple):
+    address: str
+    """With {} for the path."""
+    process: subprocess.Popen[bytes]
+
+
 @contextmanager
-def serve(command: str, project: Path) -> Iterator[str]:
-    """Run `gboed teach` or `gboed lab` on a free port. Yields an address with {} for the path."""
+def serve(command: str, project: Path, *more: str) -> Iterator[Served]:
+    """Run `gboed teach` or `gboed lab` on a free port."""
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
@@ -73,7 +76,7 @@ def serve(command: str, project: Path) -> Iterator[str]:
         private = ("JUPYTER_CONFIG_DIR", "JUPYTER_DATA_DIR", "JUPYTERLAB_WORKSPACES_DIR")
         env = os.environ | dict.fromkeys(private, home) | {"JUPYTER_TOKEN": token}
         start = "import sys; from gboed_core.cli.main import main; sys.exit(main())"
-        arguments = [sys.executable, "-c", start, command, *options]
+        arguments = [sys.executable, "-c", start, command, *options, *more]
         server = subprocess.Popen(arguments, stdout=log, stderr=log, env=env)
         try:
             deadline = time.monotonic() + PATIENCE
@@ -81,7 +84,7 @@ def serve(command: str, project: Path) -> Iterator[str]:
                 if server.poll() is not None or time.monotonic() > deadline:
                     raise RuntimeError(f"the server did not start:\n{Path(log.name).read_text()}")
                 time.sleep(0.1)
-            yield f"http://127.0.0.1:{port}/{{}}?token={token}"
+            yield Served(f"http://127.0.0.1:{port}/{{}}?token={token}", server)
         finally:
             _stop(server)
 
@@ -104,48 +107,35 @@ def _stop(server: subprocess.Popen[bytes]) -> None:
 
 
 class Screen:
-    """An explorer on a page. Each action waits for its picture, and returns the time in ms."""
+    """An explorer on a page. Each action waits for its picture."""
 
     def __init__(self, page: Page) -> None:
-        self.page, self.image = page, page.locator(".explorer img")
-        page.wait_for_function("document.querySelector('.explorer img')?.naturalWidth > 0")
+        self.page, self.root = page, page.locator(".explorer")
+        self.settle()
 
     @classmethod
-    def open(cls, browser: Browser, address: str, name: str) -> Screen:
-        """Open a notebook under Voilà, on a projector's 1280 × 720."""
-        page = browser.new_page(viewport={"width": 1280, "height": 720})
-        page.set_default_timeout(1000 * PATIENCE)
-        page.goto(address.format(f"voila/render/{name}.ipynb"))
+    def open(cls, browser: Browser, address: str) -> Screen:
+        page = projector(browser)
+        page.goto(address)
         return cls(page)
 
     def control(self, name: str) -> Locator:
-        return self.page.locator(f".control-{name}")
+        return self.root.locator(f".control-{name}")
 
-    def drag(self, name: str, *fractions: float) -> float:
-        """Pull a slider's handle through these fractions of its track, and let go."""
-        handle, mouse = self.control(name).locator(".noUi-handle"), self.page.mouse
-        handle.hover()
-        track = self.control(name).locator(".noUi-base").bounding_box()
-        assert track is not None
-        mouse.down()
-        for fraction in fractions:
-            mouse.move(track["x"] + fraction * track["width"], track["y"], steps=2)
-        self.image.evaluate(WATCH)
-        mouse.up()
-        return self._painted()
-
-    def choose(self, name: str, option: str) -> float:
-        self.image.evaluate(WATCH)
+    def choose(self, name: str, option: str) -> None:
         self.control(name).locator("select").select_option(label=option)
-        return self._painted()
+        self.settle()
 
-    def click(self, name: str) -> float:
+    def click(self, name: str) -> None:
         """Press a button, or tick a box."""
-        control = self.control(name)
-        box = control.locator("input")
-        self.image.evaluate(WATCH)
-        (box if box.count() else control).click()
-        return self._painted()
+        self.control(name).click()
+        self.settle()
 
-    def _painted(self) -> float:
-        return float(self.page.wait_for_function("window.painted", polling=50).json_value())
+    def settle(self) -> None:
+        """Wait for the frame that is due, and for Python if the page has asked it."""
+        self.root.evaluate("() => new Promise(requestAnimationFrame)")
+        self.page.locator(".explorer[aria-busy=false]").wait_for()
+
+    def numbers(self) -> dict[str, float]:
+        texts = self.root.locator(".numbers span").all_inner_texts()
+        return {name: float(value) for name, value in (text.split(": ") for text in texts)}
