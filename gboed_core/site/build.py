@@ -12,7 +12,7 @@ from gboed_core.batch.project import PACKAGE
 from gboed_core.explore import EXPLORERS, front_end
 from gboed_core.site import links, sources
 
-NEEDS = ("sphinx", "myst_nb", "sphinx_book_theme", "sphinx-mathjax-offline")
+NEEDS = ("sphinx", "myst_nb", "sphinx_book_theme", "math_core", "ziamath")
 STAMP = ".sources"
 
 
@@ -35,7 +35,6 @@ def build(root: Path) -> list[str]:
         pages.mkdir()
         sources.gather(root, pages)
         faults = _sphinx(pages, html)
-        _add_maths(html)
         _add_sliders(html)
         faults += links.faults(html)
         (html / ".nojekyll").touch()
@@ -69,14 +68,6 @@ def _sphinx(pages: Path, html: Path) -> list[str]:
     if done.returncode:
         raise RuntimeError(f"Sphinx could not build the site:\n{said}")
     return [line for line in said.splitlines() if line.strip()]
-
-
-def _add_maths(html: Path) -> None:
-    """MathJax in one file, with its glyphs as outlines and every TeX package, so it fetches none."""
-    package = find_spec("sphinx-mathjax-offline")
-    assert package and package.origin
-    script = Path(package.origin).parent / "static" / "mathjax" / "tex-svg-full.js"
-    shutil.copyfile(script, html / "_static" / "mathjax.js")
 
 
 def _add_sliders(html: Path) -> None:

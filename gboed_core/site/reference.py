@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any
 
 import gboed_core
@@ -29,9 +30,8 @@ def _entry(name: str, thing: Any, kind: str) -> str:
 def _members(owner: type) -> Iterator[str]:
     """The public methods and properties that have a docstring."""
     for name, member in inspect.getmembers(owner):
-        kind = "property" if isinstance(member, property) else "method"
-        routine = member.fget if isinstance(member, property) else member
-        ours = inspect.isroutine(routine) and inspect.getmodule(routine) is not None
+        kind = "property" if isinstance(member, property | cached_property) else "method"
+        ours = kind == "property" or inspect.isfunction(getattr(member, "__func__", member))
         if ours and not name.startswith("_") and inspect.getdoc(member):
             yield _entry(name, member, kind)
 

@@ -5,18 +5,17 @@ from typing import Any
 from gboed_core.explore import EXPLORERS
 
 project = html_title = "gboed"
-extensions = ["myst_nb", "sphinx.ext.mathjax"]
+extensions = ["myst_nb", "gboed_core.site.maths"]
 templates_path = ["templates"]
 nb_execution_mode = "off"
 myst_enable_extensions = ["dollarmath", "amsmath"]
 myst_dmath_double_inline = True
 myst_heading_anchors = 6
-mathjax_path = "mathjax.js"
-mathjax3_config = {"options": {"enableMenu": False}}  # Its entries would fetch further scripts.
+html_math_renderer = "mathml"
 
 html_theme = "sphinx_book_theme"
 html_static_path = ["static"]
-html_css_files = ["site.css"]
+html_css_files = ["maths.css", "site.css"]
 html_show_copyright = html_copy_source = html_use_index = False
 html_show_search_summary = False  # A page opened from disk may not fetch the others.
 html_theme_options = {

@@ -1,0 +1,37 @@
+"""A Sphinx extension that turns formulas into MathML, which browsers typeset with no script."""
+
+import shutil
+from importlib.resources import as_file, files
+from typing import Any
+
+from docutils import nodes
+from math_core import LatexError, LatexToMathML
+from sphinx.util import logging
+
+# Chromium draws a stretched tilde on top of its letter.
+_CONVERTER = LatexToMathML(macros={"widetilde": r"\tilde"}, fancy_error=False)
+
+
+def _visit(writer: Any, node: nodes.Element) -> None:
+    block = isinstance(node, nodes.math_block)
+    try:
+        mathml = _CONVERTER.convert_with_local_state(node.astext(), displaystyle=block)
+    except LatexError as error:
+        words = " ".join(node.astext().split())
+        logging.getLogger(__name__).warning(f"cannot typeset {words}: {error}", location=node)
+        mathml = f"<code>{writer.encode(words)}</code>"
+    tag = "div" if block else "span"
+    writer.body.append(f"{writer.starttag(node, tag, '', CLASS='math')}{mathml}</{tag}>")
+    raise nodes.SkipNode
+
+
+def _add_font(app: Any, error: Exception | None) -> None:
+    """Tall brackets and integrals need a font for mathematics, which not every reader has."""
+    if not error:
+        with as_file(files("ziamath") / "fonts" / "STIXTwoMath-Regular.ttf") as font:
+            shutil.copyfile(font, app.outdir / "_static" / "maths.ttf")
+
+
+def setup(app: Any) -> None:
+    app.add_html_math_renderer("mathml", (_visit, None), (_visit, None))
+    app.connect("build-finished", _add_font)
