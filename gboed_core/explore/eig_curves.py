@@ -69,7 +69,7 @@ NOTES = {
     "noise is small: that is confidence, not information.",
     "rough": "A few values of θ dominate this loss, so the curve is rough.",
     "flat": "The loss all but ignores the data, so no design teaches much.",
-    "collapsed": "A few draws carry the estimator's weight, so its dots stray.",
+    "collapsed": "A few draws carry the estimator's weight, so its dots may stray.",
     "cut": "This loss has infinite mass, and the curve and dots cut it off differently.",
 }
 

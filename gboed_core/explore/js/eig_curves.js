@@ -2,6 +2,7 @@
 
 /** @import { Json, Mark, Spec, State, View } from "./types.d.ts" */
 import { lossOf, nested, quadrature, twinRandom } from "./estimators.js";
+import { reused } from "./fast.js";
 import { DRUG, LOCATION, outcomesOf, thetaOf } from "./models.js";
 import { fitted, hold, points, trace } from "./plot.js";
 import { fixed, formulas, IMQ, POWER, RECOMMENDED, SCORE } from "./words.js";
@@ -25,8 +26,9 @@ const priorOf = ({ problem, shift, spread }) => [problem, shift, spread];
 function outcomesAt(state, data, n, designs) {
   return keep(`outcomes ${n}`, priorOf(state), () => {
     const { problem, shift, spread } = state, facts = data.problems[problem];
-    const theta = thetaOf(problem, facts, shift, spread, facts.white[n]);
-    return designs.map(([xi, xi2]) => outcomesOf(problem, facts.model, theta, xi, xi2));
+    const white = facts.white[n].map((/** @type {number[]} */ row) => new Float64Array(row));
+    const theta = thetaOf(problem, facts, shift, spread, white);
+    return designs.map(([xi, xi2], k) => outcomesOf(`${k}`, problem, facts.model, theta, xi, xi2));
   });
 }
 
@@ -81,10 +83,16 @@ function dotsOf(state, data) {
   const draws = keep("draws", priorOf(state), () =>
     white.map(({ sets, noise }, k) => {
       const [outer, inner] = sets.map((rows) =>
-        outcomesOf(problem, facts.model, thetaOf(problem, facts, shift, spread, rows), designs[k])
+        outcomesOf(
+          `dot ${k}`,
+          problem,
+          facts.model,
+          thetaOf(problem, facts, shift, spread, rows),
+          designs[k],
+        )
       );
-      const y = outer.mean.slice();
-      for (let i = 0; i < y.length; i++) y[i] += noise[i] / Math.sqrt(outer.precision[i]);
+      const { mean, precision } = outer, y = reused(`y ${k}`, noise.length);
+      for (let i = 0; i < y.length; i++) y[i] = mean[i] + noise[i] / Math.sqrt(precision[i]);
       return { outer, inner, y };
     }));
   const loss = lossOf(state.loss, state.omega, state.c, data.mixture);
@@ -130,8 +138,8 @@ function interpolate(at, x, y) {
   return y[k - 1] + (y[k] - y[k - 1]) * (at - x[k - 1]) / (x[k] - x[k - 1]);
 }
 
-/** @param {State} state @param {Spec} spec */
-function scene(state, { data, panels: stages }) {
+/** @type {View["scene"]} */
+function scene(state, { data, panels: stages }, _, faded = false) {
   const { problem, loss } = state, xi = data.problems[problem].line;
   const panels = [...stages[problem]], notes = [];
   const pin = pinsOf(state).map(unpack).find((each) => each.problem === problem);
@@ -179,21 +187,26 @@ function scene(state, { data, panels: stages }) {
   if (peak < 0.02) notes.push(data.notes.flat);
 
   if (state.overlay) {
-    const dots = dotsOf(state, data), at = dots.map((dot) => dot.xi);
+    if (!faded) latest.delete("dots");
+    const dots = keep("dots", [problem], () => dotsOf(state, data)), at = dots.map((dot) => dot.xi);
     const [under, over] = [dots.filter((d) => d.value <= top), dots.filter((d) => d.value > top)];
     const label = "the paper's estimator";
-    middle.push(points("o", under.map((d) => d.xi), under.map((d) => d.value), { label }));
+    middle.push(points("o", under.map((d) => d.xi), under.map((d) => d.value), { label, faded }));
     if (over.length) {
       middle.push(
-        points("^", over.map((d) => d.xi), over.map(() => top), { label: "higher still" }),
+        points("^", over.map((d) => d.xi), over.map(() => top), { label: "higher still", faded }),
       );
     }
     const shares = dots.map((dot) => 100 * dot.ess / data.paper.n_outer);
-    right.push(trace(at, shares, "#000", { width: 1.5 }), points("o", at, shares));
+    right.push(
+      trace(at, shares, "#000", { width: 1.5, faded }),
+      points("o", at, shares, { faded }),
+    );
     numbers["lowest ESS (%)"] = Math.min(...shares).toFixed();
     if (Math.min(...shares) < 10) notes.push(data.notes.collapsed);
     else if (
-      loss === IMQ && dots.some((d) => Math.abs(d.value - interpolate(d.xi, xi, gibbs)) > 0.25)
+      !faded && loss === IMQ &&
+      dots.some((d) => Math.abs(d.value - interpolate(d.xi, xi, gibbs)) > 0.25)
     ) {
       notes.push(data.notes.cut);
     }

@@ -4,6 +4,7 @@
  */
 
 /** @import { Json } from "./types.d.ts" */
+import { exp, log, reused } from "./fast.js";
 import { IMQ, POWER, RECOMMENDED, SCORE } from "./words.js";
 
 /** @typedef {{kind: number, omega: number, c: number, rate: number, spread: number}} Loss */
@@ -14,6 +15,7 @@ const KINDS = [POWER, SCORE, IMQ, RECOMMENDED];
 const [LOG, PLAIN, WEIGHTED, MIXTURE] = [0, 1, 2, 3];
 /** Terms this far below the largest, in nats, are left out of a sum. */
 const NEGLIGIBLE = 25;
+const NODE = new Float64Array(1);
 
 /** @param {string} name @param {number} omega @param {number} c @param {Json} mixture @returns {Loss} */
 export function lossOf(name, omega, c, { rate, spread, omega: own }) {
@@ -27,23 +29,39 @@ export function lossOf(name, omega, c, { rate, spread, omega: own }) {
   };
 }
 
-/** −ω ℓ at y under the j-th θ. The IMQ bump is at `centre`, and its height is ω. @param {Loss} loss @param {Outcomes} p @param {number} j @param {number} y @param {number} centre */
-function logGibbs(loss, p, j, y, centre) {
-  const { kind, omega } = loss;
-  const precision = p.precision[j];
-  const s = (p.mean[j] - y) * precision;
+/**
+ * −ω ℓ under each θ, at one outcome or at one for each θ. The IMQ bump is at `centre`, and its
+ * height is ω. Each loss has a loop of its own, for speed.
+ * @param {Loss} loss @param {Outcomes} p @param {Float64Array} y @param {number} centre
+ * @param {Float64Array} logs where the answer goes
+ */
+function logGibbs({ kind, omega, c, rate, spread }, { mean, precision, logPeak }, y, centre, logs) {
+  const n = mean.length, stride = y.length > 1 ? 1 : 0;
   if (kind === WEIGHTED) {
-    const u = y - centre;
-    const inverse = 1 / (loss.c * loss.c + u * u);
-    const weight = omega * omega * loss.c * loss.c * inverse;
-    return -omega * weight * (s * (s - 4 * u * inverse) - 2 * precision);
+    const scale = -(omega ** 3) * c * c;
+    for (let j = 0, u = 0, inverse = 0; j < n; j++) {
+      if (stride || !j) inverse = 1 / (c * c + (u = y[j] - centre) * u);
+      const s = (mean[j] - centre - u) * precision[j];
+      logs[j] = scale * inverse * (s * (s - 4 * u * inverse) - 2 * precision[j]);
+    }
+  } else if (kind === PLAIN) {
+    for (let j = 0; j < n; j++) {
+      const s = (mean[j] - y[j * stride]) * precision[j];
+      logs[j] = -omega * (s * s - 2 * precision[j]);
+    }
+  } else if (kind === LOG) {
+    for (let j = 0; j < n; j++) {
+      const gap = mean[j] - y[j * stride];
+      logs[j] = omega * (logPeak[j] - gap * gap * precision[j] / 2);
+    }
+  } else {
+    const bad = rate * spread * Math.sqrt(2 / Math.PI);
+    for (let j = 0; j < n; j++) {
+      const gap = mean[j] - y[j * stride], z2 = gap * gap * precision[j];
+      const density = (1 - rate) * exp(-z2 / 2) + bad / (z2 + spread * spread);
+      logs[j] = omega * (logPeak[j] + log(density));
+    }
   }
-  if (kind === PLAIN) return -omega * (s * s - 2 * precision);
-  const squared = s * (p.mean[j] - y);
-  if (kind === LOG) return omega * (p.logPeak[j] - squared / 2);
-  const good = squared > 2 * NEGLIGIBLE ? 0 : (1 - loss.rate) * Math.exp(-squared / 2);
-  const bad = loss.rate * loss.spread * Math.sqrt(2 / Math.PI) / (squared + loss.spread ** 2);
-  return omega * (p.logPeak[j] + Math.log(good + bad));
 }
 
 /** The distance in y over which exp(−ω ℓ) changes. @param {Loss} loss @param {number} sd */
@@ -64,16 +82,14 @@ function average(values) {
 function marginal(loss, p, y, centre, logs) {
   const n = p.mean.length;
   let peak = -Infinity, total = 0, moment = 0;
+  NODE[0] = y;
+  logGibbs(loss, p, NODE, centre, logs);
+  for (let j = 0; j < n; j++) if (logs[j] > peak) peak = logs[j];
   for (let j = 0; j < n; j++) {
-    logs[j] = logGibbs(loss, p, j, y, centre);
-    if (logs[j] > peak) peak = logs[j];
-  }
-  for (let j = 0; j < n; j++) {
-    const log = logs[j] - peak;
-    if (log < -NEGLIGIBLE) continue;
-    const term = Math.exp(log);
+    const relative = logs[j] - peak;
+    const term = exp(relative);
     total += term;
-    moment += term * log;
+    moment += term * relative;
   }
   const logMean = Math.log(total / n);
   return { log: peak + logMean, divergence: moment / total - logMean };
@@ -82,10 +98,18 @@ function marginal(loss, p, y, centre, logs) {
 /** `Quadrature`'s nodes in y, each with the log of its spacing. @param {Loss} loss @param {Outcomes} p @param {number} centre @param {Json} settings */
 function nodesOf(loss, p, centre, { window: sds, max_nodes: most }) {
   const n = p.mean.length;
-  let low = Infinity, high = -Infinity, narrowest = Infinity, scale = 0, noise = 0;
+  let low = Infinity,
+    high = -Infinity,
+    narrowest = Infinity,
+    scale = 0,
+    noise = 0,
+    sd = 0,
+    width = 0;
   for (let j = 0; j < n; j++) {
-    const sd = 1 / Math.sqrt(p.precision[j]);
-    const width = widthOf(loss, sd);
+    if (!j || p.precision[j] !== p.precision[j - 1]) {
+      sd = 1 / Math.sqrt(p.precision[j]);
+      width = widthOf(loss, sd);
+    }
     const reach = loss.kind === LOG || loss.kind === PLAIN ? 6 * width : sds * sd;
     low = Math.min(low, p.mean[j] - reach);
     high = Math.max(high, p.mean[j] + reach);
@@ -108,7 +132,7 @@ function nodesOf(loss, p, centre, { window: sds, max_nodes: most }) {
 
 /** `Quadrature`. @param {Loss} loss @param {Outcomes} p @param {Json} settings */
 export function quadrature(loss, p, settings) {
-  const [centre, logs] = [average(p.mean), new Float64Array(p.mean.length)];
+  const [centre, logs] = [average(p.mean), reused("terms", p.mean.length)];
   const rows = nodesOf(loss, p, centre, settings).map(([y, logSpacing]) => {
     const { log, divergence } = marginal(loss, p, y, centre, logs);
     return [log + logSpacing, divergence];
@@ -125,11 +149,11 @@ export function quadrature(loss, p, settings) {
 /** `NestedMonteCarlo`, with its inner sum read off parabolas. @param {Loss} loss @param {Draws} draws @param {Json} settings */
 export function nested(loss, { outer, inner, y }, settings) {
   const [n, centre] = [y.length, average(outer.mean.subarray(0, settings.n_predictive))];
-  const [own, logWeights] = [new Float64Array(n), new Float64Array(n)];
+  const [own, logWeights] = [reused("own", n), reused("weights", n)];
+  logGibbs(loss, outer, y, centre, own);
   let low = Infinity, high = -Infinity, peak = -Infinity;
   for (let i = 0; i < n; i++) {
     const residual = y[i] - outer.mean[i];
-    own[i] = logGibbs(loss, outer, i, y[i], centre);
     logWeights[i] = own[i] - outer.logPeak[i] + residual * residual * outer.precision[i] / 2;
     if (logWeights[i] > peak) peak = logWeights[i];
     if (y[i] < low) low = y[i];
@@ -144,12 +168,12 @@ export function nested(loss, { outer, inner, y }, settings) {
     const position = (y[i] - low) / step + 1;
     const k = Math.floor(position + 0.5), t = position - k;
     for (let at = k - 1; at <= k + 1; at++) {
-      if (isNaN(nodes[at])) {
+      if (Number.isNaN(nodes[at])) {
         nodes[at] = marginal(loss, inner, low + (at - 1) * step, centre, logs).log;
       }
     }
     const slope = nodes[k + 1] - nodes[k - 1], bend = nodes[k + 1] - 2 * nodes[k] + nodes[k - 1];
-    const weight = Math.exp(logWeights[i] - peak);
+    const weight = exp(logWeights[i] - peak);
     mass += weight;
     squares += weight * weight;
     total += weight * (own[i] - nodes[k] - t * (slope + t * bend) / 2);

@@ -6,11 +6,16 @@ import { html } from "./dom.js";
 import { legend, Plot } from "./plot.js";
 import { typeset } from "./words.js";
 
+/** In ms: the most that a frame's sums may take during a drag, and the pause that ends the hurry. */
+const [BUDGET, PAUSE] = [22, 120];
+
 /** @param {View} view @param {{model: Model, el: HTMLElement}} context */
 export function mount(view, { model, el }) {
   const spec = /** @type {Spec} */ (model.get("spec"));
   let state = model.get("state");
-  let waiting = 0;
+  let [waiting, keyed] = [0, ""];
+  /** Is a slider moving, how many frames running were over budget, and the timer for a pause. */
+  let [moving, slow, pause] = [false, 0, 0];
 
   /** However fast the events come, a frame draws only the latest state. */
   function redraw() {
@@ -25,7 +30,11 @@ export function mount(view, { model, el }) {
   /** @param {State} changes @param {boolean} done */
   function change(changes, done) {
     state = { ...state, ...changes };
-    if (done) tell();
+    moving = !done;
+    if (done) {
+      slow = 0;
+      tell();
+    }
     redraw();
   }
 
@@ -89,8 +98,14 @@ export function mount(view, { model, el }) {
     );
     presets.show(chosen ?? "", undefined);
 
-    const scene = view.scene(state, spec, answer);
-    root.ariaBusy = String(!scene);
+    const [hurried, start] = [moving && slow >= 3, performance.now()];
+    const scene = view.scene(state, spec, answer, hurried);
+    if (!hurried) slow = performance.now() - start > BUDGET ? slow + 1 : 0;
+    moving = false;
+    clearTimeout(pause);
+    if (hurried) pause = setTimeout(redraw, PAUSE);
+    root.classList.toggle("waiting", !scene);
+    root.ariaBusy = String(!scene || hurried);
     if (!scene) {
       notes.textContent = answer.error
         ? `The picture is out of date: ${answer.error}`
@@ -99,7 +114,9 @@ export function mount(view, { model, el }) {
       return;
     }
     plots.forEach((plot, k) => plot.draw(scene.panels[k], scene.marks[k]));
-    key.replaceChildren(...legend(scene.marks.flat()));
+    const labels = scene.marks.flat().map(({ label, colour }) => label && label + colour).join();
+    if (labels !== keyed) key.replaceChildren(...legend(scene.marks.flat()));
+    keyed = labels;
     formula.replaceChildren(...scene.formula.map(typeset));
     numbers.replaceChildren(
       ...Object.entries(scene.numbers).map(([k, v]) =>
@@ -121,6 +138,7 @@ export function mount(view, { model, el }) {
   draw();
   return () => {
     cancelAnimationFrame(waiting);
+    clearTimeout(pause);
     model.off("change:state", follow);
     model.off("change:answer", redraw);
   };

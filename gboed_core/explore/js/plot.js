@@ -65,16 +65,15 @@ function shapeOf({ shape, x, y, colour = "#000", width = 3, dashes, map }, px, p
 
 /** @param {number[]} x @param {number[]} y @param {NonNullable<Mark["map"]>} map @param {(x: number) => number} px @param {(y: number) => number} py */
 function cells(x, y, { values, top, palette }, px, py) {
-  const size = px(x[1]) - px(x[0]);
-  const squares = values.map((value, k) =>
-    svg("rect", {
-      x: px(x[k]) - size / 2,
-      y: py(y[k]) - size / 2,
-      width: size,
-      height: size,
-      fill: palette[Math.max(0, Math.round(value / top * (palette.length - 1)))],
-    })
-  );
+  const size = +(px(x[1]) - px(x[0])).toFixed(2);
+  /** One path for each colour paints sooner than one for each cell. @type {Map<string, string>} */
+  const paths = new Map();
+  values.forEach((value, k) => {
+    const fill = palette[Math.max(0, Math.round(value / top * (palette.length - 1)))];
+    const corner = `M${(px(x[k]) - size / 2).toFixed(2)} ${(py(y[k]) - size / 2).toFixed(2)}`;
+    paths.set(fill, `${paths.get(fill) ?? ""}${corner}h${size}v${size}h-${size}z`);
+  });
+  const squares = Array.from(paths, ([fill, d]) => svg("path", { d, fill }));
   return svg("g", { class: "cells", "shape-rendering": "crispEdges" }, ...squares);
 }
 
@@ -131,6 +130,7 @@ export class Plot {
     for (const mark of marks) {
       const node = shapeOf(mark, px, py);
       node.setAttribute("data-shape", mark.shape);
+      if (mark.faded) node.setAttribute("opacity", "0.2");
       ("*X^".includes(mark.shape) ? above : inside).append(node);
     }
     this.element.replaceChildren(this.#axes, inside, above);

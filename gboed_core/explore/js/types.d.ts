@@ -39,6 +39,7 @@ export interface Mark {
   width?: number;
   dashes?: string;
   label?: string;
+  faded?: boolean;
   /** For cells: their values, and the colours from zero to `top`. */
   map?: { values: number[]; top: number; palette: string[] };
 }
@@ -55,8 +56,11 @@ export interface Scene {
 export interface View {
   /** The panel that stays beside the sliders on a phone. */
   main: number;
-  /** Null until Python has answered. `answer` is null where there is no Python. */
-  scene(state: State, spec: Spec, answer: Json | null): Scene | null;
+  /**
+   * Null until Python has answered. `answer` is null where there is no Python. When `hurried`, the
+   * machine is too slow for the drag, and lesser marks may stay where they were if they are faded.
+   */
+  scene(state: State, spec: Spec, answer: Json | null, hurried?: boolean): Scene | null;
   /** The controls that are out of use, each with the text that replaces its value. */
   idle(state: State, spec: Spec, answer: Json | null): Record<string, string>;
   /** What each button changes. */
