@@ -28,17 +28,18 @@ def build(root: Path) -> list[str]:
     """Replace the project's site, and return its warnings and broken links."""
     if not can_build():
         raise RuntimeError('the site needs the extra `site`: in a checkout, pip install ".[site]"')
-    site, digest = folder(root), _digest(root)
+    site, files = folder(root), sources.files(root)
     site.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=site.parent) as temporary:
         pages, html = Path(temporary).resolve() / "pages", Path(temporary).resolve() / "html"
-        pages.mkdir()
-        sources.gather(root, pages)
+        for name, content in files.items():
+            (pages / name).parent.mkdir(parents=True, exist_ok=True)
+            (pages / name).write_bytes(content)
         faults = _sphinx(pages, html)
         _add_sliders(html)
         faults += links.faults(html)
         (html / ".nojekyll").touch()
-        (html / STAMP).write_text(digest)
+        (html / STAMP).write_text(_digest(files))
         if site.exists():
             shutil.rmtree(site)
         html.rename(site)
@@ -48,14 +49,16 @@ def build(root: Path) -> list[str]:
 def is_current(root: Path) -> bool:
     """Was the site built from the project and the library as they are now?"""
     stamp = folder(root) / STAMP
-    return stamp.is_file() and stamp.read_text() == _digest(root)
+    return stamp.is_file() and stamp.read_text() == _digest(sources.files(root))
 
 
-def _digest(root: Path) -> str:
-    library = (p for p in PACKAGE.rglob("*.*") if not {"__pycache__", "bundle"} & set(p.parts[-4:]))
+def _digest(files: dict[str, bytes]) -> str:
     digest = hashlib.sha256()
-    for path in (*(root / name for name in sources.inputs(root)), *sorted(library)):
-        digest.update(path.name.encode() + path.read_bytes())
+    for path in sorted(PACKAGE.rglob("*.*")):
+        if path.is_file() and not {"__pycache__", "bundle"} & set(path.relative_to(PACKAGE).parts):
+            digest.update(path.read_bytes())
+    for name, content in files.items():
+        digest.update(name.encode() + content)
     return digest.hexdigest()
 
 

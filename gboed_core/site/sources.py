@@ -2,12 +2,12 @@
 
 import posixpath
 import re
-import shutil
 from pathlib import Path
 from urllib.parse import unquote
 
 import nbformat
 
+from gboed_core.batch.project import PACKAGE
 from gboed_core.explore import EXPLORERS
 from gboed_core.site import reference
 
@@ -17,9 +17,10 @@ SECTIONS = {
     "Lessons": ["notebooks/lessons/*.ipynb"],
     "The paper": ["figures/README.md", "notebooks/paper/*.ipynb"],
     "Beyond the paper": ["notebooks/beyond/*.ipynb"],
-    "Manual": ["docs/*.md"],
+    "More": ["notebooks/**/*.ipynb"],
+    "Manual": ["docs/**/*.md"],
 }
-ATTACHMENTS = ["figures/*.p[nd][gf]", "results/*.*", "docs/*.png", "docs/*.gif", "*.cff", "LICENSE"]
+"""A page goes in the first section that matches it."""
 MOVED = {f"notebooks/explore/{name}.ipynb": f"{name}.md" for name in EXPLORERS}
 SLIDERS = "<div data-sliders></div>"
 WELCOME = """# Robust experimental design
@@ -29,38 +30,45 @@ This is an independent companion to [*Robust Experimental Design via Generalised
 Inference*](https://arxiv.org/abs/2511.07671) by Barlas, Sloman and Kaski. Nothing here needs
 installing: move the sliders, and then read the lessons that derive what they show.
 """
+PICTURE = "docs/sliders.gif"
 # Code and formulas are matched too, so that what looks like a link inside them is left alone.
 _LINK = re.compile(r"```.*?```|`[^`\n]*`|\$\$.*?\$\$|\$[^$\n]*\$|\]\(([^)\s]+)\)", re.DOTALL)
 
 
-def find(root: Path, patterns: list[str]) -> list[str]:
-    paths = (path for pattern in patterns for path in sorted(root.glob(pattern)))
-    return [path.relative_to(root).as_posix() for path in paths]
+def sections(root: Path) -> dict[str, list[str]]:
+    """The project's pages, by their paths from `root`."""
+    found: dict[str, list[str]] = {}
+    for caption, patterns in SECTIONS.items():
+        paths = (path.relative_to(root) for each in patterns for path in sorted(root.glob(each)))
+        names = [path.as_posix() for path in paths if not any(p[0] == "." for p in path.parts)]
+        found[caption] = [name for name in names if not any(name in s for s in found.values())]
+    return found
 
 
-def inputs(root: Path) -> list[str]:
-    """Every file of the project that the site is made from."""
-    return find(root, [pattern for each in (*SECTIONS.values(), ATTACHMENTS) for pattern in each])
+def files(root: Path) -> dict[str, bytes]:
+    """All that Sphinx reads: the pages, and the project's files that they link to.
 
-
-def gather(root: Path, folder: Path) -> None:
-    """Write the pages into `folder`, laid out as in the project, with the explorers at the top."""
-    for name in inputs(root):
-        target = folder / MOVED.get(name, name)
-        target.parent.mkdir(parents=True, exist_ok=True)
+    They are laid out as in the project, but with the explorers at the top.
+    """
+    texts, linked, contents = {}, {PICTURE}, sections(root)
+    for name in (name for names in contents.values() for name in names):
         if name.endswith(".ipynb"):
-            target.write_text(_notebook(root, name), encoding="utf-8")
-        elif name.endswith(".md"):
-            text = (root / name).read_text(encoding="utf-8")
-            target.write_text(relink(root, name, text), encoding="utf-8")
+            texts[MOVED.get(name, name)] = _notebook(root, name, linked)
         else:
-            shutil.copyfile(root / name, target)
-    (folder / "api.md").write_text(reference.page(), encoding="utf-8")
-    (folder / "index.md").write_text(_index(root), encoding="utf-8")
+            texts[name] = relink(root, name, (root / name).read_text(encoding="utf-8"), linked)
+    attached = {}
+    for name in sorted(linked):
+        if not name.startswith(("/", "../")) and not name.endswith((".md", ".ipynb")):
+            # An installed copy keeps the library's source apart from the project.
+            path = (PACKAGE.parent if name.startswith(f"{PACKAGE.name}/") else root) / name
+            if path.is_file():
+                attached[name] = path.read_bytes()
+    texts |= {"api.md": reference.page(), "index.md": _index(contents, PICTURE in attached)}
+    return attached | {name: text.encode() for name, text in texts.items()}
 
 
-def relink(root: Path, name: str, text: str) -> str:
-    """Point a page's links at the site's pages, and turn Jupyter's anchors into Markdown's."""
+def relink(root: Path, name: str, text: str, linked: set[str]) -> str:
+    """Point a page's links at the site's pages, with Markdown's anchors, and fill `linked`."""
 
     def replace(match: re.Match[str]) -> str:
         if match[1] is None or re.match(r"\w+:", match[1]):
@@ -69,6 +77,7 @@ def relink(root: Path, name: str, text: str) -> str:
         target = posixpath.normpath(posixpath.join(posixpath.dirname(name), path)) if path else name
         if target == "README.md" and not (root / target).exists():  # An installed copy has none.
             target, anchor = "index.md", ""
+        linked.add(target)
         here = posixpath.dirname(MOVED.get(name, name)) or "."
         slug = re.sub(r"[^\w-]", "", anchor).lower()
         return f"](<{posixpath.relpath(MOVED.get(target, target), here)}{'#' * bool(slug)}{slug}>)"
@@ -76,14 +85,14 @@ def relink(root: Path, name: str, text: str) -> str:
     return _LINK.sub(replace, text)
 
 
-def _notebook(root: Path, name: str) -> str:
+def _notebook(root: Path, name: str, linked: set[str]) -> str:
     try:
         notebook = nbformat.read(root / name, as_version=4)
     except (ValueError, nbformat.ValidationError) as error:
         raise ValueError(f"cannot read {name}: {error}") from None
     for cell in notebook.cells:
         if cell.cell_type == "markdown":
-            cell.source = relink(root, name, cell.source)
+            cell.source = relink(root, name, cell.source, linked)
     if name not in MOVED:
         notebook.metadata.language_info = {"name": "python", "pygments_lexer": "ipython3"}
         return nbformat.writes(notebook)
@@ -93,10 +102,10 @@ def _notebook(root: Path, name: str) -> str:
     return f"{title}\n\n{SLIDERS}\n{rest}\n"
 
 
-def _index(root: Path) -> str:
-    parts = [WELCOME]
-    for caption, patterns in SECTIONS.items():
-        names = [MOVED.get(name, name) for name in find(root, patterns)]
+def _index(contents: dict[str, list[str]], pictured: bool) -> str:
+    parts = [WELCOME] + [f"[![Open the sliders]({PICTURE})](eig_curves.md)\n"] * pictured
+    for caption, pages in contents.items():
+        names = [MOVED.get(name, name) for name in pages]
         names = ["About <README.md>" if name == "README.md" else name for name in names]
         names += ["api.md"] * (caption == "Manual")
         if names:

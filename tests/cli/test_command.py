@@ -161,12 +161,13 @@ def test_refresh_keeps_an_edit_made_meanwhile_and_names_an_unreadable_file(proje
     assert edited.read_text().endswith("  ")
 
 
-@pytest.mark.parametrize(("command", "flag"), [("lab", "--ip"), ("teach", "--Voila.ip")])
+@pytest.mark.parametrize(("command", "flag"), [("lab", "--ip"), ("teach --voila", "--Voila.ip")])
 def test_servers_listen_on_loopback_unless_told_otherwise(project, monkeypatch, command, flag):
     calls = []
-    monkeypatch.setattr(os, "execv", lambda program, arguments: calls.append(arguments))
-    main([command, "--port=9000"])
-    main([command, "--ip", "127.0.0.2"])
+    monkeypatch.setattr(sys, "argv", [])
+    monkeypatch.setattr("runpy.run_module", lambda module, **_: calls.append(sys.argv))
+    main([*command.split(), "--port=9000"])
+    main([*command.split(), "--ip", "127.0.0.2"])
     assert {f"{flag}=127.0.0.1", "--port=9000"} <= set(calls[0])
     assert f"{flag}=127.0.0.2" in calls[1]
 

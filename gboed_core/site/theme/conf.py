@@ -22,6 +22,7 @@ html_theme_options = {
     "use_download_button": False,
     "use_fullscreen_button": False,
     "footer_content_items": [],
+    "navbar_persistent": [],  # The sidebar has a search box already.
     "search_as_you_type": False,
 }
 html_context = {"default_mode": "light", "explorers": list(EXPLORERS)}
