@@ -57,7 +57,7 @@ def projector(browser: Browser) -> Page:
 class Served(NamedTuple):
     address: str
     """With {} for the path."""
-    process: subprocess.Popen[bytes]
+    process: psutil.Process
 
 
 @contextmanager
@@ -84,7 +84,7 @@ def serve(command: str, project: Path, *more: str) -> Iterator[Served]:
                 if server.poll() is not None or time.monotonic() > deadline:
                     raise RuntimeError(f"the server did not start:\n{Path(log.name).read_text()}")
                 time.sleep(0.1)
-            yield Served(f"http://127.0.0.1:{port}/{{}}?token={token}", server)
+            yield Served(f"http://127.0.0.1:{port}/{{}}?token={token}", psutil.Process(server.pid))
         finally:
             _stop(server)
 

@@ -14,6 +14,7 @@ import ipywidgets as widgets
 import matplotlib as mpl
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from traitlets import TraitError
 
 from gboed_core import checks
 from gboed_core.explore import front_end, still
@@ -157,7 +158,10 @@ class Explorer(ABC):
                 if name in self._memory:
                     self._memory[name] = value
                 else:
-                    self.controls[name].value = value
+                    try:
+                        self.controls[name].value = value
+                    except TraitError:
+                        raise TraitError(f"the control {name} cannot take {value!r}") from None
         finally:
             self._held = False
 

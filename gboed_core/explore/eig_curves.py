@@ -4,6 +4,7 @@ There are too many settings to tabulate, so js/eig_curves.js repeats these sums 
 """
 
 import math
+import re
 from collections.abc import Sequence
 from dataclasses import asdict, replace
 from functools import lru_cache
@@ -173,6 +174,12 @@ class EIGCurves(Explorer):
             words += f", prior shift {shift:g} and sd × {spread:g}"
             pins[problem] = curve(problem, shift, spread, loss), words
         return pins
+
+    def set(self, **values: object) -> Frame:
+        pin = rf"({'|'.join(PROBLEMS)}),({'|'.join(METHODS)})(,-?\d+(\.\d+)?){{4}}"
+        if not re.fullmatch(f"({pin}(;|$))*", str(values.get("pins", ""))):
+            raise ValueError(f"pins must be as `pin` makes them, not {values['pins']!r}")
+        return super().set(**values)
 
     def pin(self) -> Frame:
         """Keep the present curve in view. Each problem holds one."""

@@ -40,6 +40,7 @@ ERRORS = torch.linspace(-12, 12, 49)
 """How far the reading can be moved, in noise sds."""
 WIDTHS = (0.25, 0.5, 1, 1.5, 2, 3, 5, 10, 100)
 OMEGAS = (0.01, 0.05, 0.1, 0.2, 0.5, 0.8, 1)
+SETTINGS = [*((IMQ, c) for c in WIDTHS), *((POWER, omega) for omega in OMEGAS), (RECOMMENDED, 1)]
 ONE = Random(0, [0], torch.float64)
 """In single precision, rounding would send the particles other ways on another processor."""
 
@@ -102,14 +103,13 @@ def tabulate() -> dict[str, Any]:
     """For each "problem|loss|c or ω": the weight of each error, and what follows from each."""
     table, decimals = {}, {"fit": 3, "eig": 4, "best": 0, "median": 4}
     for problem in PROBLEMS:
-        for name, settings in ((IMQ, WIDTHS), (POWER, OMEGAS), (RECOMMENDED, (1,))):
-            for setting in settings:
-                loss = loss_for(problem, name, setting)
-                rows = [after(problem, loss, error) for error in ERRORS.tolist()]
-                table[f"{problem}|{name}|{setting:g}"] = {
-                    "weights": stored.short(before(problem, loss)[2]),
-                    **{k: stored.short([row[k] for row in rows], n) for k, n in decimals.items()},
-                }
+        for name, setting in SETTINGS:
+            loss = loss_for(problem, name, setting)
+            rows = [after(problem, loss, error) for error in ERRORS.tolist()]
+            table[f"{problem}|{name}|{setting:g}"] = {
+                "weights": stored.short(before(problem, loss)[2]),
+                **{k: stored.short([row[k] for row in rows], n) for k, n in decimals.items()},
+            }
     return table
 
 

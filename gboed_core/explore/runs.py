@@ -34,6 +34,7 @@ PROBLEMS: dict[str, tuple[LinearRegression | LocationFinding, tuple[float, ...],
 
 BOED, DECAY, PREDICTIVE = "BOED", "IMQ, decaying c", "IMQ, predictive c"
 RATES, SEEDS = (0.04, 0.1, 0.2, 0.3, 0.5, 1), range(10)
+METHODS = [(BOED, 0), (PREDICTIVE, 0), (RECOMMENDED, 0), *((DECAY, b) for b in RATES)]
 OUTLIER = 9
 """An injected outlier is this many noise sds too low."""
 
@@ -136,12 +137,16 @@ def answer(state: Mapping[str, Any]) -> dict[str, Any]:
     return first | second
 
 
+def histories(problem: str) -> list[str]:
+    """Those in the table."""
+    return ["0" * PROBLEMS[problem][2], *STORED[problem][0]]
+
+
 def tabulate() -> dict[str, Any]:
-    methods = [(BOED, 0), (PREDICTIVE, 0), (RECOMMENDED, 0), *((DECAY, b) for b in RATES)]
     table: dict[str, Any] = {}
-    for problem, (histories, _) in STORED.items():
+    for problem in PROBLEMS:
         for seed in STORED_SEEDS:
-            for name, b in methods:
-                for history in ("0" * PROBLEMS[problem][2], *histories):
+            for name, b in METHODS:
+                for history in histories(problem):
                     table |= steps_of(problem, name, b, seed, history)
     return table

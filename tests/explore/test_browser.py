@@ -1,25 +1,189 @@
-"""Real Chromium works each explorer under Voilà, and one under JupyterLab."""
+"""The scripts in real Chromium, held to the library: in a page, in JupyterLab and under Voilà."""
 
 import math
-import os
+import random
 import shutil
 
+import numpy as np
 import pytest
-from toys import ROOT
+from screens import assert_same_picture, drawn, needs_chromium, put, stops, watch
+from toys import ROOT, wait_for
 
 from gboed_core.bench import browser
 from gboed_core.bench.browser import Screen
+from gboed_core.explore import EXPLORERS, EIGCurves, front_end, runs
+from gboed_core.explore.eig_curves import DRUG, IMQ, LOCATION, POWER, RECOMMENDED, SCORE
 
-pytestmark = pytest.mark.skipif(
-    browser.find_chromium() is None and not os.environ.get("CI"),
-    reason="there is no Chromium on PATH, so the sliders were NOT tested in a browser",
-)
+pytestmark = needs_chromium
 
 
 @pytest.fixture(scope="module")
 def chromium():
     with browser.chromium() as running:
         yield running
+
+
+@pytest.fixture
+def show(chromium, tmp_path):
+    """Open an explorer's page from disk, beside its twin in Python. The page may raise no error."""
+    page = browser.projector(chromium)
+    errors = watch(page)
+
+    def show(name, address=""):
+        explorer, path = EXPLORERS[name](), tmp_path / f"{name}.html"
+        text = front_end.html(name, explorer.spec())
+        path.write_text(f'<!DOCTYPE html><meta charset="utf-8">{text}', encoding="utf-8")
+        page.goto("about:blank")
+        page.goto(path.as_uri() + address)
+        return Screen(page), explorer
+
+    yield show
+    page.close()
+    assert not errors
+
+
+@pytest.mark.parametrize("name", EXPLORERS)
+def test_random_settings_of_every_control_give_the_librarys_picture(show, name):
+    (screen, explorer), rng = show(name), random.Random(0)
+    options = stops(explorer) | ({"seed": runs.STORED_SEEDS} if name == "step_through" else {})
+    for problem in options["problem"]:
+        for loss in options["loss"]:
+            values = {k: rng.choice(each) for k, each in options.items()}
+            values |= {"problem": problem, "loss": loss}
+            put(screen, explorer, **values)
+            explorer.set(**values)
+            if name == "step_through":
+                history = rng.choice(runs.STORED[problem][0])[: rng.randint(4, 6)]
+                for each in history:
+                    screen.click("inject" if each == "1" else "next")
+                explorer.set(history=history)
+            assert_same_picture(screen, explorer)
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        {"problem": DRUG, "loss": SCORE},
+        {"problem": DRUG, "omega": 2, "c": 100, "shift": 2, "spread": 2},
+        {"problem": DRUG, "loss": RECOMMENDED, "shift": -2, "spread": 2},
+        {"problem": LOCATION, "omega": 2, "c": 0.5, "spread": 0.25},
+        {"omega": 0.01, "c": 0.5, "spread": 2},
+    ],
+    ids=str,
+)
+def test_the_far_corners_match_too_and_stay_on_the_axis(show, values):
+    screen, explorer = show("eig_curves")
+    put(screen, explorer, **values)
+    explorer.set(**values)
+    assert_same_picture(screen, explorer)
+
+
+def test_a_picture_that_is_one_stop_out_is_noticed(show):
+    screen, explorer = show("eig_curves")
+    explorer.set(omega=0.98)
+    with pytest.raises(AssertionError, match="line"):
+        assert_same_picture(screen, explorer)
+
+
+def test_the_drawn_curves_have_their_closed_forms(show):
+    screen, explorer = show("eig_curves", "#spread=1.5")
+    for loss, omega, readings in ((POWER, 0.3, 0.3), (SCORE, 0.7, 1.4)):
+        put(screen, explorer, loss=loss, omega=omega)
+        bayes, gibbs = (points for shape, points in drawn(screen)[1] if shape == "line")
+        for (xi, eig), worth in ((bayes.T, 1), (gibbs.T, readings)):
+            right = 0.5 * np.log1p(worth * 1.5**2 * (1 + xi**2))
+            np.testing.assert_allclose(eig, right, atol=0.01 * np.ptp(right))
+    assert "one reading as 2ω/σ² = 1.40 readings" in screen.root.inner_text()
+
+
+@pytest.mark.parametrize("name", EXPLORERS)
+def test_each_preset_is_the_librarys_and_survives_a_reload(show, name):
+    screen, explorer = show(name)
+    for preset in explorer.presets:
+        before = screen.page.url
+        screen.choose("preset", preset)
+        screen.page.wait_for_function("before => location.href != before", arg=before)
+        screen.page.reload()
+        screen.settle()
+        explorer.preset(preset)
+        assert screen.control("preset").locator("select").input_value() == preset
+        assert_same_picture(screen, explorer)
+    screen.click("reset")
+    explorer.reset()
+    assert_same_picture(screen, explorer)
+
+
+@pytest.mark.parametrize(
+    ("name", "address", "refused"),
+    [
+        ("eig_curves", "#omega=7&c=3&<i>x</i>=1&pins=a,b", "omega, <i>x</i>, pins"),
+        ("step_through", "#history=111", "history"),
+        ("step_through", "#seed=9", "seed"),
+    ],
+)
+def test_an_address_that_cannot_be_shown_is_named_as_text(show, name, address, refused):
+    screen, explorer = show(name, address)
+    assert screen.page.locator(".refused").inner_text().endswith(f"for {refused}.")
+    explorer.set(**{"c": 3} if name == "eig_curves" else {})
+    assert_same_picture(screen, explorer)
+
+
+def drag(screen, name, *shares):
+    """Hold the mouse down on a slider, and yield at each share of its length."""
+    box, mouse = screen.control(name).locator("input").bounding_box(), screen.page.mouse
+    for k, share in enumerate(shares):
+        mouse.move(box["x"] + 1 + share * (box["width"] - 2), box["y"] + box["height"] / 2)
+        if not k:
+            mouse.down()
+        yield
+    mouse.up()
+
+
+def test_the_picture_follows_a_drag_and_a_slow_machine_catches_up(show):
+    screen, explorer = show("eig_curves", "#loss=Power+likelihood")
+    # A clock on which every frame is over its budget.
+    screen.page.evaluate("() => { let t = 0; performance.now = () => t += 100; }")
+    peaks = []
+    for _ in drag(screen, "omega", 0, 0.2, 0.4, 0.6, 0.8, 1):
+        screen.settle()
+        peaks.append(screen.numbers()["its Gibbs EIG"])
+    assert peaks == sorted(set(peaks))
+    faded = (
+        screen.control("omega")
+        .locator("input")
+        .evaluate(
+            """async track => {
+            const seen = [];
+            for (const stop of [5, 4, 3, 2, 1]) {
+                track.value = stop;
+                track.dispatchEvent(new Event("input"));
+                await new Promise(requestAnimationFrame);
+                seen.push(!!document.querySelector("[data-shape=o][opacity]"));
+            }
+            return seen;
+        }"""
+        )
+    )
+    assert faded == [False, False, False, True, True]
+    screen.settle()
+    explorer.set(loss=POWER, omega=0.02)
+    assert_same_picture(screen, explorer)
+    assert not screen.root.locator("[data-shape=o][opacity]").count()
+
+
+def test_the_keyboard_is_enough_and_the_formula_shows_only_values_in_use(show):
+    screen, explorer = show("eig_curves")
+    # Past the three menus to ω and c, and then past the prior's sliders to the pin.
+    for key in ["Tab"] * 4 + ["Home", "ArrowRight", "Tab", "End"] + ["Tab"] * 3 + ["Enter"]:
+        screen.page.keyboard.press(key)
+    screen.settle()
+    explorer.set(omega=0.02, c=100)
+    explorer.pin()
+    assert_same_picture(screen, explorer)
+    assert screen.root.locator(".formula b").all_inner_texts() == ["0.02", "0.02", "100"]
+    screen.choose("loss", RECOMMENDED)
+    assert screen.root.locator(".slider .value").all_inner_texts()[:2] == ["fixed at 1", "not used"]
+    assert screen.root.locator(".formula b").all_inner_texts() == ["1"]
 
 
 @pytest.fixture(scope="module")
@@ -30,86 +194,8 @@ def copy(tmp_path_factory):
     return root
 
 
-@pytest.fixture(scope="module")
-def voila(copy):
-    with browser.serve("teach", copy) as address:
-        yield address
-
-
-def numbers(screen, until=lambda shown: True):
-    """What the page shows. The numbers arrive just after their picture."""
-    for _ in range(200):
-        texts = screen.page.locator(".explorer .readout span").all_inner_texts()
-        shown = {name: float(value) for name, value in (text.split(": ") for text in texts)}
-        if shown and until(shown):
-            return shown
-        screen.page.wait_for_timeout(50)
-    raise AssertionError(f"the page stays at {shown}")
-
-
-def change(screen, action, *arguments):
-    """Act, insist on a new picture and new numbers, and return those."""
-    picture, before = screen.image.screenshot(), numbers(screen)
-    action(*arguments)
-    assert screen.image.screenshot() != picture
-    return numbers(screen, lambda shown: shown != before)
-
-
-def work_the_curves(screen):
-    shown = change(screen, screen.choose, "loss", "Power likelihood")
-    assert shown["its Gibbs EIG"] == shown["highest Bayesian EIG"]
-    assert shown["its Gibbs EIG"] == pytest.approx(0.5 * math.log(18), abs=0.02)
-    change(screen, screen.click, "pin")
-    lower = change(screen, screen.drag, "omega", 4 / 13)
-    assert lower["its Gibbs EIG"] == pytest.approx(0.5 * math.log1p(0.2 * 17), abs=0.02)
-    assert lower["lowest ESS (%)"] < 50 < shown["lowest ESS (%)"]
-    assert lower["pinned peak"] == shown["its Gibbs EIG"]
-
-
-def test_eig_curves(chromium, voila):
-    screen = Screen.open(chromium, voila, "eig_curves")
-    assert "import torch" not in screen.page.inner_text("body")
-    work_the_curves(screen)
-
-    screen.image.evaluate("image => { window.seen = 0; image.onload = () => window.seen++; }")
-    shown = change(screen, screen.drag, "omega", 0.9, 0.0, 0.7, 0.1, 0.5, 1.0)
-    screen.page.wait_for_timeout(1000)
-    assert (screen.page.evaluate("window.seen"), screen.image.count()) == (1, 1)
-    assert shown["its Gibbs EIG"] == pytest.approx(0.5 * math.log1p(2 * 17), abs=0.02)
-
-    shown = change(screen, screen.choose, "problem", "Location finding")
-    assert shown["highest on the map"] > 0.5
-    screen.page.close()
-
-
-def test_one_outlier(chromium, voila):
-    screen = Screen.open(chromium, voila, "one_outlier")
-    spoiled = numbers(screen)
-    assert spoiled["weight"] < 0.1
-    assert abs(spoiled["Gibbs source"] - 1.2) < 0.4 < 1 < abs(spoiled["Bayes source"] - 1.2)
-    trusting = change(screen, screen.drag, "c", 1.0)
-    assert trusting["weight"] > 0.99
-    assert trusting["Gibbs source"] == pytest.approx(trusting["Bayes source"], abs=0.2)
-    sound = change(screen, screen.drag, "error", 0.5)
-    assert sound["Bayes source"] == pytest.approx(1.2, abs=0.2)
-    screen.page.close()
-
-
-def test_step_through(chromium, voila):
-    screen = Screen.open(chromium, voila, "step_through")
-    start = numbers(screen)
-    for _ in range(4):
-        learnt = change(screen, screen.click, "next")
-    assert learnt["experiments"] == 4 and learnt["BOED error"] < start["BOED error"]
-    hit = change(screen, screen.click, "inject")
-    assert hit["outliers"] == 1
-    assert hit["BOED error"] > max(hit["GBOED error"], learnt["BOED error"]) + 0.5
-    assert change(screen, screen.click, "reset") == start
-    screen.page.close()
-
-
-def test_jupyterlab_opens_at_the_start_and_runs_an_explorer(chromium, copy):
-    with browser.serve("lab", copy) as address:
+def test_jupyterlab_opens_at_the_start_and_python_and_the_page_move_each_other(chromium, copy):
+    with browser.serve("lab", copy) as (address, _):
         page = chromium.new_page(viewport={"width": 1500, "height": 1100})
         page.set_default_timeout(1000 * browser.PATIENCE)
         page.goto(address.format(""))
@@ -121,5 +207,32 @@ def test_jupyterlab_opens_at_the_start_and_runs_an_explorer(chromium, copy):
                     && open.sessionContext.session?.kernel?.status == "idle"; }"""
         )
         page.evaluate("() => { jupyterapp.commands.execute('notebook:run-all-cells'); }")
-        work_the_curves(Screen(page))
+        screen = Screen(page)
+        put(screen, EIGCurves(), loss=POWER, omega=0.2)
+        peak = screen.numbers()["its Gibbs EIG"]
+        assert peak == pytest.approx(0.5 * math.log1p(0.2 * 17), abs=0.01)
+
+        def python(code):
+            run = """async code => (await jupyterapp.shell.currentWidget.sessionContext.session
+                .kernel.requestExecute({code}).done).content.status == "ok" """
+            return page.evaluate(run, code)
+
+        wait_for(lambda: python("assert explorer['omega'] == 0.2"))
+        assert python(f"explorer.set(loss={IMQ!r}, c=5)")
+        screen.root.locator(".formula", has_text="/ 5²").wait_for()
         page.close()
+
+
+def test_voila_computes_a_run_that_is_not_stored_and_ends_a_closed_pages_kernel(chromium, copy):
+    with browser.serve("teach", copy, "--Voila.open_browser=False") as (address, server):
+        screen = Screen.open(chromium, address.format("voila/render/step_through.ipynb"))
+        assert "import torch" not in screen.page.inner_text("body")
+        screen.click("inject")
+        screen.click("inject")
+        explorer = EXPLORERS["step_through"]()
+        explorer.set(history="11")
+        assert_same_picture(screen, explorer)
+        assert server.children()
+        screen.page.goto("about:blank")
+        wait_for(lambda: not server.children())
+        screen.page.close()

@@ -1,54 +1,78 @@
-"""The explorers' callbacks, called directly: an error in one would not reach a browser test."""
+"""The explorers in Python: their state, their stored tables, and what the teaching plan says."""
 
 import itertools
 import math
+import random
+import re
 
-import ipywidgets as widgets
 import numpy as np
 import pytest
+from screens import stops
+from toys import ROOT
 
-from gboed_core.explore import EIGCurves, OneOutlier, StepThrough, eig_curves
+from gboed_core.explore import (
+    EXPLORERS,
+    EIGCurves,
+    OneOutlier,
+    StepThrough,
+    eig_curves,
+    one_outlier,
+    runs,
+    stored,
+)
+
+STALE = "the library has moved away from the sliders' table: run `gboed tabulate`"
 
 
-@pytest.fixture(scope="module", params=[EIGCurves, OneOutlier, StepThrough])
+@pytest.fixture(params=EXPLORERS)
 def explorer(request):
-    return request.param()
+    return EXPLORERS[request.param]()
 
 
-def sliders(explorer):
-    return {k: c for k, c in explorer.controls.items() if isinstance(c, widgets.SelectionSlider)}
-
-
-def stops(control):
-    return [each[1] if isinstance(each, tuple) else each for each in control.options]
-
-
-def test_every_corner_gives_finite_numbers_on_axes_that_hold_still(explorer):
-    def limits():
-        return [ax.axis() for _, axes, _ in explorer._stages.values() for ax in axes]
-
-    before = limits()
-    choices = {name: stops(explorer.controls[name]) for name in ("problem", "loss")}
-    choices |= {name: [stops(c)[0], stops(c)[-1]] for name, c in sliders(explorer).items()}
-    for values in itertools.product(*choices.values()):
-        frame = explorer.set(**dict(zip(choices, values, strict=True)))
+def test_the_ends_of_the_sliders_give_finite_numbers(explorer):
+    options = stops(explorer)
+    for problem, loss, end in itertools.product(options["problem"], options["loss"], (0, -1)):
+        values = {name: each[end] for name, each in options.items()}
+        frame = explorer.set(**values | {"problem": problem, "loss": loss})
         if isinstance(explorer, StepThrough):
             frame = explorer.next(outlier=True)
-        assert frame.numbers and all(map(math.isfinite, frame.numbers.values())), values
-    assert limits() == before
+        assert frame.numbers and all(map(math.isfinite, frame.numbers.values())), explorer.state
 
 
-def test_a_drag_reports_once_and_a_page_without_a_kernel_has_a_picture(explorer):
-    assert not any(slider.continuous_update for slider in sliders(explorer).values())
+def test_a_page_without_a_kernel_has_a_picture(explorer):
     assert explorer._repr_mimebundle_()["image/png"].startswith(b"\x89PNG")
 
 
-def test_a_failing_callback_raises_and_says_so_on_the_page(explorer, monkeypatch):
-    monkeypatch.setattr(explorer, "draw", lambda axes: 1 / 0)
-    problem = explorer.controls["problem"]
+def test_a_control_and_the_widget_move_each_other(explorer):
+    first, second = stops(explorer)["problem"][:2]
+    explorer.controls["problem"].value = second
+    assert explorer.widget.state["problem"] == second
+    explorer.widget.state = explorer.state | {"problem": first}
+    assert explorer.controls["problem"].value == first
+
+
+@pytest.mark.parametrize(
+    ("kind", "values", "word"),
+    [
+        (EIGCurves, {"c": 5, "omega": 7}, "omega"),
+        (EIGCurves, {"omga": 1}, "omga"),
+        (EIGCurves, {"c": 5, "pins": "a,b"}, "pins"),
+        (StepThrough, {"b": 1, "history": "02"}, "history"),
+    ],
+)
+def test_a_bad_value_is_named_and_moves_nothing(kind, values, word):
+    explorer = kind()
+    with pytest.raises(Exception, match=word):
+        explorer.set(**values)
+    assert explorer.state == explorer.widget.state == explorer.defaults
+
+
+def test_a_failing_run_raises_and_tells_the_page(monkeypatch):
+    explorer = StepThrough()
+    monkeypatch.setattr(runs, "answer", lambda state: 1 / 0)
     with pytest.raises(ZeroDivisionError):
-        problem.value = next(each for each in problem.options if each != problem.value)
-    assert "out of date: ZeroDivisionError" in explorer.readout.value
+        explorer.widget.state = explorer.state | {"history": "11"}
+    assert "ZeroDivisionError" in explorer.widget.answer["error"]
 
 
 def test_the_curves_have_their_closed_forms_and_a_pin_stays():
@@ -72,3 +96,86 @@ def test_both_methods_meet_the_same_noise_and_the_experiment_ends():
         for run in explorer.runs.values()
     ]
     np.testing.assert_allclose(*noise, atol=1e-5)
+
+
+@pytest.mark.parametrize("problem", one_outlier.PROBLEMS)
+def test_the_table_of_fits_is_the_librarys_at_every_setting(problem):
+    table, rng = stored.read("one_outlier"), random.Random(0)
+    for name, setting in one_outlier.SETTINGS:
+        loss, k = one_outlier.loss_for(problem, name, setting), rng.randrange(49)
+        row = table.get(f"{problem}|{name}|{setting:g}")
+        assert row and len(row["eig"]) == len(one_outlier.ERRORS), STALE
+        fresh = one_outlier.after(problem, loss, float(one_outlier.ERRORS[k]))
+        for key, value in fresh.items():
+            np.testing.assert_allclose(row[key][k], value, atol=1e-3, err_msg=STALE)
+        weights = one_outlier.before(problem, loss)[2]
+        np.testing.assert_allclose(row["weights"], weights, atol=1e-3, err_msg=STALE)
+
+
+@pytest.mark.parametrize("problem", runs.PROBLEMS)
+def test_the_table_of_runs_is_whole_and_is_the_librarys_for_every_method(problem):
+    table, rng = stored.read("step_through"), random.Random(0)
+    for name, b in runs.METHODS:
+        histories = runs.histories(problem)
+        for seed, history in itertools.product(runs.STORED_SEEDS, histories):
+            assert f"{problem}|{name}|{b:g}|{seed}|{history}" in table, STALE
+        history = rng.choice(histories[1:])[: None if b in (0, 0.5) else 4]
+        for key, step in runs.steps_of(problem, name, b, rng.randrange(3), history).items():
+            for part, value in step.items():
+                np.testing.assert_allclose(table[key][part], value, atol=0.011, err_msg=STALE)
+
+
+def test_each_row_of_the_plan_has_a_preset_and_each_lesson_exists():
+    plan = (ROOT / "docs/teaching.md").read_text(encoding="utf-8")
+    rows = re.findall(r"^\| \d+–\d+ \|(.*?)\|", plan, re.MULTILINE)
+    named = [re.findall(r"\*(.+?)\*", row) for row in rows]
+    assert all(named)
+    assert {*itertools.chain(*named)} == {
+        preset for each in EXPLORERS.values() for preset in each.presets
+    }
+    for each in EXPLORERS.values():
+        assert (ROOT / f"notebooks/lessons/{each.lesson[1]}.ipynb").is_file()
+
+
+def test_what_the_plan_says_of_the_curves():
+    explorer = EIGCurves()
+    bayes = explorer.preset("Bayes' rule").numbers
+    assert explorer.set(shift=2).numbers == pytest.approx(bayes)
+    assert explorer.set(spread=2).numbers["its Gibbs EIG"] > bayes["its Gibbs EIG"] + 0.5
+    hour = explorer.preset("When to draw blood").numbers["best design"]
+    assert abs(explorer.set(shift=2).numbers["best design"] - hour) > 3
+    assert explorer.preset("Two likely sources").numbers["best design"] == pytest.approx(2, abs=0.3)
+    for preset in ("A low learning rate", "A narrow bump"):
+        numbers = explorer.preset(preset).numbers
+        assert numbers["its Gibbs EIG"] < 0.6 * numbers["pinned peak"]
+        assert numbers["lowest ESS (%)"] < 10
+
+
+def test_what_the_plan_says_of_one_outlier():
+    explorer = OneOutlier()
+    assert explorer.preset("A sound reading").numbers["Bayes source"] == pytest.approx(1.2, abs=0.2)
+    spoiled = explorer.set(error=-10).numbers
+    assert spoiled["Bayes source"] < 0 and spoiled["Bayes next ξ"] < 0
+    assert spoiled["Gibbs source"] == pytest.approx(1.2, abs=0.2)
+    assert abs(explorer.preset("Doubt everything").numbers["Gibbs source"] - 1.2) > 1
+    assert explorer.preset("The bump's width").numbers["weight"] < 0.02
+    wide = explorer.set(c=100).numbers
+    assert wide["Gibbs source"] == pytest.approx(wide["Bayes source"], abs=0.2)
+
+
+@pytest.mark.parametrize("seed", runs.STORED_SEEDS)
+def test_what_the_plan_says_of_the_steps(seed):
+    explorer = StepThrough()
+
+    def errors(preset, **changes):
+        values = explorer.defaults | explorer.presets[preset] | changes | {"seed": seed}
+        numbers = explorer.set(**values).numbers
+        return np.array([numbers["BOED error"], numbers["GBOED error"]])
+
+    bayes, narrow = errors("Four good readings", history="00001") - errors("Four good readings")
+    _, wide = errors("The paper's decay rate", history="00001") - errors("The paper's decay rate")
+    assert narrow < 0.25 * bayes < wide < bayes and bayes > 1
+    bayes, narrow = errors("A poor prior")
+    assert narrow > 5 * bayes
+    assert errors("A poor prior", b=0.04)[1] < 1.2 * bayes
+    assert errors("Outlier or discovery?")[1] < errors("A poor prior", history="0000")[0]
