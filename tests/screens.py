@@ -80,7 +80,7 @@ def assert_same_picture(screen, explorer):
         shapes = [
             (line.get_marker().replace("None", "line"), line.get_xydata()) for line in ax.lines
         ]
-        shapes += [("band", patch.get_xy()[:-1]) for patch in ax.patches]
+        shapes += [("band", patch.get_xy()[: len(patch.get_xy()) // 2 * 2]) for patch in ax.patches]
         shown = [mark for mark in marks if not mark[0].startswith("#")]
         assert sorted(name for name, _ in shown) == sorted(name for name, _ in shapes)
         sides = np.ptp([ax.get_xlim(), ax.get_ylim()], axis=1)

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
 PATIENCE = 180
 """Seconds to wait for a server or a page, on a machine that may be busy."""
 OFFLINE = ["--disable-background-networking", "--disable-component-update", "--disable-quic"]
+OFFLINE += ["--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1"]
 
 
 def find_chromium() -> str | None:

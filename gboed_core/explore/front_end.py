@@ -36,7 +36,10 @@ def bundle(*names: str) -> str:
 
 def widget(name: str, spec: dict[str, Any], state: dict[str, Any]) -> anywidget.AnyWidget:
     class ExplorerWidget(anywidget.AnyWidget):
-        _esm = bundle(name) + "\nexport default { render: (context) => mount(view, context) };"
+        _esm = (
+            bundle(name, "mount")
+            + "\nexport default { render: (context) => mount(view, context) };"
+        )
         _css = STYLE.read_text(encoding="utf-8")
         spec = traitlets.Dict().tag(sync=True)
         state = traitlets.Dict().tag(sync=True)
