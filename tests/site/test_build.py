@@ -1,0 +1,70 @@
+"""What goes on the site and what fails its build, on small projects."""
+
+import nbformat
+import pytest
+from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook
+
+from gboed_core.cli.main import main
+from gboed_core.site import build, links, sources
+
+
+def write(path, text):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    if path.suffix == ".ipynb":
+        cells = [new_markdown_cell(text), new_code_cell("raise SystemExit('never run')")]
+        text = nbformat.writes(new_notebook(cells=cells))
+    path.write_text(text, encoding="utf-8")
+
+
+def test_new_notebooks_and_the_files_that_they_link_to_are_found_and_no_others(project):
+    write(project / "notebooks/lessons/07_new.ipynb", "# New\n[a](../../data/a.csv) `[b](b.csv)`")
+    write(project / "notebooks/new/deep/x.ipynb", "# X\n[out](../../../../outside.txt)")
+    write(project / "notebooks/lessons/.ipynb_checkpoints/07_new-checkpoint.ipynb", "# Old")
+    for name in ("data/a.csv", "data/private.csv", "notebooks/lessons/b.csv", "../outside.txt"):
+        write(project / name, "1")
+    found = sources.sections(project)
+    assert found["Lessons"] == ["notebooks/lessons/07_new.ipynb"]
+    assert found["More"] == ["notebooks/new/deep/x.ipynb"]
+    pages = {*found["Lessons"], *found["More"], "api.md", "index.md"}
+    assert sources.files(project).keys() == pages | {"data/a.csv"}
+
+
+def test_a_broken_link_a_bad_formula_and_a_fetch_each_fail_the_build(project, capsys):
+    write(project / "docs/a.md", "# A\n[gone](b.md), $\\nonsense x$ and $x^2$")
+    write(
+        project / "notebooks/n.ipynb",
+        "# N\n[no heading](../docs/a.md#Lost) ![](https://a.invalid/b.png)",
+    )
+    assert main(["site"]) == 1
+    said = capsys.readouterr().err
+    for fault in ("b.md", "cannot typeset \\nonsense x", "lost", "b.png from the network"):
+        assert fault in said
+    assert "x^2" not in said
+    assert build.is_current(project)
+    write(project / "docs/a.md", "# Edited")
+    assert not build.is_current(project)
+
+
+def test_a_damaged_notebook_is_named_and_the_last_site_is_kept(project, capsys):
+    write(project / "output/site/index.html", "kept")
+    (project / "notebooks/bad.ipynb").write_text("{ not a notebook")
+    assert main(["site"]) == 1
+    assert "cannot read notebooks/bad.ipynb" in capsys.readouterr().err
+    assert (project / "output/site/index.html").read_text() == "kept"
+
+
+@pytest.mark.parametrize(
+    ("markup", "fault"),
+    [
+        ('<a href="b%20c.html#top">', None),
+        ('<a href="https://a.invalid/">', None),
+        ('<a href="b%20c.html#end">', "no such heading"),
+        ('<img src="gone.png">', "missing"),
+        ('<a href="/a.html">', "missing"),
+        ('<script src="//a.invalid/x.js"></script>', "network"),
+    ],
+)
+def test_the_link_check(tmp_path, markup, fault):
+    write(tmp_path / "a.html", markup)
+    write(tmp_path / "b c.html", '<h1 id="top">')
+    assert [fault in line for line in links.faults(tmp_path)] == [True] * bool(fault)

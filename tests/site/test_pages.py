@@ -1,0 +1,176 @@
+"""The real site, built once without the run store, and worked in Chromium from disk and served."""
+
+import json
+import shutil
+import socket
+from urllib.error import HTTPError
+from urllib.parse import urlencode
+from urllib.request import ProxyHandler, build_opener
+
+import pytest
+from screens import assert_same_picture, needs_chromium, watch
+from toys import ROOT, wait_for
+
+import gboed_core
+from gboed_core.bench import browser, latency
+from gboed_core.bench.browser import Screen
+from gboed_core.explore import EXPLORERS, StepThrough
+from gboed_core.site import build, server
+
+pytestmark = needs_chromium
+fetch = build_opener(ProxyHandler({})).open
+
+SURVEY = r"""() => {
+    const width = document.documentElement.scrollWidth;
+    const typeset = document.querySelectorAll(".math > math").length;
+    document.querySelectorAll("pre, code, script, style, math").forEach(each => each.remove());
+    return [width, typeset, document.body.textContent.match(/\$\$|\\[a-z]{2,}.{0,20}/g)];
+}"""
+
+
+@pytest.fixture(scope="module")
+def root(tmp_path_factory):
+    root = tmp_path_factory.mktemp("a site") / "copy"
+    ignored = shutil.ignore_patterns(".venv", ".git", ".*_cache", "__pycache__", "output", "runs")
+    shutil.copytree(ROOT, root, ignore=ignored)
+    assert build.build(root) == []
+    return root
+
+
+@pytest.fixture(scope="module")
+def site(root):
+    return build.folder(root)
+
+
+@pytest.fixture(scope="module")
+def chromium():
+    with browser.chromium() as running:
+        yield running
+
+
+@pytest.fixture
+def page(chromium, site):
+    """It may raise no error, and ask for nothing outside the site."""
+    page, asked = browser.projector(chromium), []
+    errors = watch(page)
+    page.on("request", lambda request: asked.append(request.url))
+    yield page
+    page.close()
+    assert not errors
+    assert asked and not [url for url in asked if not url.startswith((site.as_uri(), "data:"))]
+
+
+@pytest.fixture(scope="module")
+def teach(root, site):
+    built = (site / "index.html").stat().st_mtime_ns
+    with browser.serve("teach", root) as served:
+        assert (site / "index.html").stat().st_mtime_ns == built, "a current site was rebuilt"
+        yield served
+
+
+def test_every_notebook_figure_table_and_public_name_is_there(site):
+    def text(name):
+        return (site / name).read_text(encoding="utf-8")
+
+    for path in ROOT.glob("notebooks/**/[!.]*.ipynb"):
+        name = path.relative_to(ROOT).with_suffix(".html").as_posix()
+        if "checkpoint" not in name:
+            assert f'href="{name.removeprefix("notebooks/explore/")}"' in text("index.html")
+    for kind, count, mark in (("figure", 12, "_images/"), ("table", 13, "<table")):
+        for n in range(1, count + 1):
+            (path,) = site.glob(f"notebooks/paper/{kind}_{n:02}_*.html")
+            assert mark in text(path)
+    assert all(f'id="gboed_core.{name}"' in text("api.html") for name in gboed_core.__all__)
+
+
+def test_every_page_opens_from_disk_fits_a_phone_and_has_its_formulas_typeset(page, site):
+    page.set_viewport_size({"width": 390, "height": 844})
+    formulas = 0
+    for path in sorted(site.rglob("*.html")):
+        if "_static" not in path.parts:
+            page.goto(path.as_uri())
+            width, typeset, raw = page.evaluate(SURVEY)
+            assert width <= 390 and not raw, path.name
+            formulas += typeset
+    assert formulas > 300
+    page.goto(next(site.glob("notebooks/lessons/04_*.html")).as_uri())
+    assert page.evaluate("async () => (await document.fonts.load('1em Maths')).length") == 1
+
+
+def test_search_finds_a_lesson_from_disk(page, site):
+    page.goto((site / "search.html").as_uri() + "?q=pseudo-densities")
+    page.locator("#search-results a", has_text="Lesson 4").first.click()
+    page.wait_for_url("**/04_gibbs_eig.html*")
+
+
+@pytest.mark.parametrize("name", EXPLORERS)
+def test_an_explorer_fits_a_projector_and_a_phone_and_leads_to_its_lesson(page, site, name):
+    page.goto((site / f"{name}.html").as_uri())
+    screen = Screen(page)
+    assert_same_picture(screen, EXPLORERS[name]())
+    for width, height, parts in ((1280, 720, ".layout > *"), (390, 844, ".main, .sliders, button")):
+        page.set_viewport_size({"width": width, "height": height})
+        for box in (part.bounding_box() for part in screen.root.locator(parts).all()):
+            assert box["x"] + box["width"] <= width and box["y"] + box["height"] <= height
+    title, lesson = EXPLORERS[name].lesson
+    page.get_by_role("link", name=title).click()
+    page.wait_for_url(f"**/{lesson}.html")
+
+
+def test_the_benchmark_sweeps_each_slider_on_each_problem(root, monkeypatch):
+    monkeypatch.setattr(latency, "EXPLORERS", ["one_outlier"])
+    table = latency.measure(root)
+    assert len(table) == 4 and "c, linear regression" in set(table.control)
+    assert (table[["fps", "first_picture_ms"]] > 0).all(axis=None)
+
+
+def test_teach_computes_a_run_that_is_not_stored_at_its_old_address(chromium, teach):
+    address = teach.address.format("voila/render/step_through.ipynb")
+    screen, explorer = Screen.open(chromium, address + "#seed=7&history=1"), StepThrough()
+    screen.click("inject")
+    explorer.set(seed=7, history="11")
+    assert_same_picture(screen, explorer)
+    screen.page.close()
+
+
+def test_thirty_pages_leave_nothing_behind(chromium, teach):
+    def visit(k):
+        name = list(EXPLORERS)[k % 3]
+        address = f"#seed={k % 10}&history=11" * (name == "step_through")
+        page.goto(teach.address.format(f"{name}.html") + address)
+        Screen(page)
+
+    page, process = browser.projector(chromium), teach.process
+    visit(2)
+    threads, memory = process.num_threads(), process.memory_info().rss
+    for k in range(30):
+        visit(k)
+    page.close()
+    wait_for(lambda: process.num_threads() <= threads, 90)
+    assert not process.children()
+    assert process.memory_info().rss - memory < 30e6
+
+
+def test_teach_is_on_loopback_and_serves_the_site_alone(teach):
+    listening = [each.laddr.ip for each in teach.process.net_connections() if not each.raddr]
+    assert listening == ["127.0.0.1"]
+    with pytest.raises(HTTPError, match="404"):
+        fetch(teach.address.format("../../pyproject.toml"))
+
+
+@pytest.mark.parametrize(
+    ("change", "word"),
+    [({"history": "0" * 99}, "history"), ({"seed": [1]}, "seed"), ({"b": 7}, "b")],
+)
+def test_teach_refuses_a_bad_state_by_name(teach, change, word):
+    query = urlencode({"state": json.dumps(StepThrough().state | change)})
+    with pytest.raises(HTTPError, match="400") as refusal:
+        fetch(teach.address.format("answer") + f"&{query}")
+    assert json.load(refusal.value)["error"].startswith(f"{word} ")
+
+
+def test_a_port_in_use_gives_way_to_the_next(tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        port = taken.getsockname()[1]
+        with server.listen(tmp_path, "127.0.0.1", port) as running:
+            assert port < running.server_port < port + 5
