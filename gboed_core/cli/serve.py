@@ -40,10 +40,13 @@ def teach(root: Path, ip: str, port: int | None, browse: bool, voila: bool, rest
             )
             print(f"Serving through Voilà, with a kernel for each page, since {why}.")
         options = [f"--port={port}"] * (port is not None) + ["--no-browser"] * (not browse)
-        explore = str(root / "notebooks" / "explore")
-        return jupyter("voila", [explore, f"--Voila.ip={ip}", *VOILA, *options, *rest])
+        given = {each.partition("=")[0] for each in rest}  # Voilà refuses an option given twice.
+        options += [
+            each for each in (f"--Voila.ip={ip}", *VOILA) if each.split("=")[0] not in given
+        ]
+        return jupyter("voila", [str(root / "notebooks" / "explore"), *options, *rest])
     if not build.is_current(root):
-        print("Building the site, which takes about a minute.")
+        print("Building the site, which takes about half a minute.")
         for fault in build.build(root):  # A broken link is no reason to cancel a class.
             print(f"warning: {fault}", file=sys.stderr)
     torch.set_num_threads(1)  # On arrays this small, a second thread only adds delay.

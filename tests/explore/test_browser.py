@@ -224,7 +224,8 @@ def test_jupyterlab_opens_at_the_start_and_python_and_the_page_move_each_other(c
 
 
 def test_voila_computes_a_run_that_is_not_stored_and_ends_a_closed_pages_kernel(chromium, copy):
-    with browser.serve("teach", copy, "--Voila.open_browser=False") as (address, server):
+    soon = [f"--MappingKernelManager.cull_{name}" for name in ("interval=1", "idle_timeout=10")]
+    with browser.serve("teach", copy, *soon) as (address, server):
         screen = Screen.open(chromium, address.format("voila/render/step_through.ipynb"))
         assert "import torch" not in screen.page.inner_text("body")
         screen.click("inject")
