@@ -22,7 +22,6 @@ def record(path: Path) -> None:
         page = browser.projector(chromium)
         page.set_content(f"<!DOCTYPE html>{front_end.html(EIGCurves.name, EIGCurves().spec())}")
         screen = browser.Screen(page)
-        page.add_style_tag(content=".explorer .readout { display: none !important }")
         for name, values in MOVES.items():
             for value in values:
                 screen.control(name).locator("input").fill(str(stops[name].index(value)))
