@@ -39,19 +39,20 @@ def root() -> Path:
     return around or (here if BUNDLE.is_dir() else PACKAGE.parent)
 
 
-def output() -> Path:
+def output(folder: Path | None = None) -> Path:
     """The project's output/, or for a read-only project a folder among the user's own data."""
-    usual = root() / "output"
+    folder = folder or root()
+    usual = folder / "output"
     if writable(usual):
         return usual
     digest = hashlib.sha256(bytes(usual)).hexdigest()[:8]
     spare = platformdirs.user_data_path("gboed", appauthor=False) / f"output-{digest}"
     if not writable(spare):
         raise PermissionError(
-            f"{root()} is read-only: run `gboed copy FOLDER` with a writable one, and work there"
+            f"{folder} is read-only: run `gboed copy FOLDER` with a writable one, and work there"
         )
     if not settings().reproducing:  # the command names the folder itself
-        _say_once(f"{root()} is read-only, so results go to {spare}")
+        _say_once(f"{folder} is read-only, so results go to {spare}")
     return spare
 
 

@@ -8,7 +8,7 @@ import tempfile
 from importlib.util import find_spec
 from pathlib import Path
 
-from gboed_core.batch.project import PACKAGE
+from gboed_core.batch.project import PACKAGE, output
 from gboed_core.explore import EXPLORERS, front_end
 from gboed_core.site import links, sources
 
@@ -21,7 +21,7 @@ def can_build() -> bool:
 
 
 def folder(root: Path) -> Path:
-    return root / "output" / "site"
+    return output(root) / "site"
 
 
 def build(root: Path) -> list[str]:

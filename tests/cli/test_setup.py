@@ -84,6 +84,14 @@ def test_a_read_only_project_writes_among_the_users_data(project, tmp_path):
     assert os.listdir(project) == ["notebooks"]
 
 
+def test_a_read_only_project_builds_its_site_among_the_users_data(project, tmp_path):
+    os.environ.update(HOME=str(tmp_path / "home"), XDG_DATA_HOME=str(tmp_path / "home"))
+    done = run_read_only(project, Path(sys.executable).with_name("gboed"), "site")
+    assert done.returncode == 0, done.stdout + done.stderr
+    (index,) = (tmp_path / "home").rglob("index.html")
+    assert f"Open {index}\n" in done.stdout
+
+
 def test_with_nowhere_to_write_the_message_says_what_to_do(project, monkeypatch):
     monkeypatch.setattr(projects, "writable", lambda folder: False)
     with pytest.raises(PermissionError, match="is read-only: run `gboed copy FOLDER`"):
