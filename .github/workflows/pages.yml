@@ -20,6 +20,7 @@ jobs:
       - uses: actions/setup-python@v5
         with:
           python-version: "3.11"
+      - run: sudo apt-get update && sudo apt-get install -y fontconfig fonts-lmodern
       - run: make site TORCH=cpu
       - uses: actions/upload-pages-artifact@v3
         with:

@@ -26,6 +26,11 @@ def site(root: Path) -> int:
     faults = build.build(root)
     if faults:
         raise RuntimeError("\n".join(["the site has faults:", *faults]))
+    if build.font() is None:
+        print(
+            "Formulas will use each reader's own fonts. For the site to carry one, "
+            "install Latin Modern Math, as by apt install fonts-lmodern."
+        )
     print(f"Open {build.folder(root) / 'index.html'}")
     return 0
 

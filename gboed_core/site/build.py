@@ -8,12 +8,16 @@ import tempfile
 from importlib.util import find_spec
 from pathlib import Path
 
+from matplotlib.font_manager import findSystemFonts
+
 from gboed_core.batch.project import PACKAGE, output
 from gboed_core.explore import EXPLORERS, front_end
 from gboed_core.site import links, sources
 
-NEEDS = ("sphinx", "myst_nb", "sphinx_book_theme", "math_core", "ziamath")
+NEEDS = ("sphinx", "myst_nb", "sphinx_book_theme", "math_core")
 STAMP = ".sources"
+FONTS = ("latinmodern-math", "stixtwomath", "stixtwomath-regular")
+"""The files of fonts for mathematics whose licences let a site carry them, in lower case."""
 
 
 def can_build() -> bool:
@@ -22,6 +26,12 @@ def can_build() -> bool:
 
 def folder(root: Path) -> Path:
     return output(root) / "site"
+
+
+def font() -> Path | None:
+    """One of `FONTS`, if this machine has any."""
+    installed = {Path(path).stem.lower(): Path(path) for path in findSystemFonts()}
+    return next((installed[name] for name in FONTS if name in installed), None)
 
 
 def build(root: Path) -> list[str]:
@@ -37,6 +47,7 @@ def build(root: Path) -> list[str]:
             (pages / name).write_bytes(content)
         faults = _sphinx(pages, html)
         _add_sliders(html)
+        _add_font(html / "_static")
         faults += links.faults(html)
         (html / ".nojekyll").touch()
         (html / STAMP).write_text(_digest(files))
@@ -53,7 +64,7 @@ def is_current(root: Path) -> bool:
 
 
 def _digest(files: dict[str, bytes]) -> str:
-    digest = hashlib.sha256()
+    digest = hashlib.sha256(bytes(font() or b""))
     for path in sorted(PACKAGE.rglob("*.*")):
         if path.is_file() and not {"__pycache__", "bundle"} & set(path.relative_to(PACKAGE).parts):
             digest.update(path.read_bytes())
@@ -71,6 +82,14 @@ def _sphinx(pages: Path, html: Path) -> list[str]:
     if done.returncode:
         raise RuntimeError(f"Sphinx could not build the site:\n{said}")
     return [line for line in said.splitlines() if line.strip()]
+
+
+def _add_font(static: Path) -> None:
+    """Tall brackets and integrals need a font for mathematics, which not every reader has."""
+    if path := font():
+        name = shutil.copyfile(path, static / path.name).name
+        with open(static / "maths.css", "a", encoding="utf-8") as css:
+            css.write(f"@font-face {{ font-family: Maths; src: url({name}); font-display: swap; }}")
 
 
 def _add_sliders(html: Path) -> None:

@@ -1,7 +1,5 @@
 """A Sphinx extension that turns formulas into MathML, which browsers typeset with no script."""
 
-import shutil
-from importlib.resources import as_file, files
 from typing import Any
 
 from docutils import nodes
@@ -25,13 +23,5 @@ def _visit(writer: Any, node: nodes.Element) -> None:
     raise nodes.SkipNode
 
 
-def _add_font(app: Any, error: Exception | None) -> None:
-    """Tall brackets and integrals need a font for mathematics, which not every reader has."""
-    if not error:
-        with as_file(files("ziamath") / "fonts" / "STIXTwoMath-Regular.ttf") as font:
-            shutil.copyfile(font, app.outdir / "_static" / "maths.ttf")
-
-
 def setup(app: Any) -> None:
     app.add_html_math_renderer("mathml", (_visit, None), (_visit, None))
-    app.connect("build-finished", _add_font)

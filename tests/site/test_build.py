@@ -45,6 +45,17 @@ def test_a_broken_link_a_bad_formula_and_a_fetch_each_fail_the_build(project, ca
     assert not build.is_current(project)
 
 
+def test_with_no_font_for_mathematics_the_site_asks_for_none_and_says_so(
+    project, capsys, monkeypatch
+):
+    monkeypatch.setattr(build, "findSystemFonts", lambda: ["fonts/CambriaMath.ttf"])
+    write(project / "docs/a.md", "# A\n$x^2$")
+    assert main(["site"]) == 0
+    assert "install Latin Modern Math" in capsys.readouterr().out
+    assert "<math" in (project / "output/site/docs/a.html").read_text(encoding="utf-8")
+    assert "url(" not in (project / "output/site/_static/maths.css").read_text(encoding="utf-8")
+
+
 def test_a_damaged_notebook_is_named_and_the_last_site_is_kept(project, capsys):
     write(project / "output/site/index.html", "kept")
     (project / "notebooks/bad.ipynb").write_text("{ not a notebook")

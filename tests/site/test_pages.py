@@ -1,6 +1,7 @@
 """The real site, built once without the run store, and worked in Chromium from disk and served."""
 
 import json
+import os
 import shutil
 import socket
 from urllib.error import HTTPError
@@ -93,6 +94,12 @@ def test_every_page_opens_from_disk_fits_a_phone_and_has_its_formulas_typeset(pa
             assert width <= 390 and not raw, path.name
             formulas += typeset
     assert formulas > 300
+
+
+@pytest.mark.skipif(
+    build.font() is None and not os.environ.get("CI"), reason="no font for mathematics is installed"
+)
+def test_the_site_carries_a_font_for_its_formulas(page, site):
     page.goto(next(site.glob("notebooks/lessons/04_*.html")).as_uri())
     assert page.evaluate("async () => (await document.fonts.load('1em Maths')).length") == 1
 
