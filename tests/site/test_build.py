@@ -2,9 +2,10 @@
 
 import nbformat
 import pytest
-from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook
+from nbformat.v4 import new_code_cell, new_markdown_cell, new_notebook, new_output
 
 from gboed_core.cli.main import main
+from gboed_core.report import drawn
 from gboed_core.site import build, links, sources
 
 
@@ -43,6 +44,18 @@ def test_a_broken_link_a_bad_formula_and_a_fetch_each_fail_the_build(project, ca
     assert build.is_current(project)
     write(project / "docs/a.md", "# Edited")
     assert not build.is_current(project)
+
+
+def test_findings_become_a_list_and_a_figures_description_is_not_shown(project):
+    picture = {"image/svg+xml": "<svg/>", drawn.MIME: "for the tests | 1 2 3", "text/plain": "F"}
+    findings = dict.fromkeys(["text/markdown", "text/plain"], "- **BOED** loses.\n- GBOED wins.")
+    outputs = [new_output("display_data", data) for data in (picture, findings)]
+    cells = [new_markdown_cell("# N"), new_code_cell("show()", outputs=outputs)]
+    nbformat.write(new_notebook(cells=cells), project / "notebooks/n.ipynb")
+    assert build.build(project) == []
+    page = (project / "output/site/notebooks/n.html").read_text(encoding="utf-8")
+    assert "<li><p><strong>BOED</strong> loses." in page and "_images/" in page
+    assert "for the tests" not in page
 
 
 def test_with_no_font_for_mathematics_the_site_asks_for_none_and_says_so(
