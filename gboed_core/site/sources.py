@@ -9,6 +9,7 @@ import nbformat
 
 from gboed_core.batch.project import PACKAGE
 from gboed_core.explore import EXPLORERS
+from gboed_core.report import drawn
 from gboed_core.site import reference
 
 SECTIONS = {
@@ -93,6 +94,8 @@ def _notebook(root: Path, name: str, linked: set[str]) -> str:
     for cell in notebook.cells:
         if cell.cell_type == "markdown":
             cell.source = relink(root, name, cell.source, linked)
+        for output in cell.get("outputs", []):  # A figure's description is for the tests alone.
+            output.get("data", {}).pop(drawn.MIME, None)
     if name not in MOVED:
         notebook.metadata.language_info = {"name": "python", "pygments_lexer": "ipython3"}
         return nbformat.writes(notebook)
