@@ -8,6 +8,7 @@ tests hold the moving one to.
 import io
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import ipywidgets as widgets
@@ -51,7 +52,7 @@ class Explorer(ABC):
         self.widget = front_end.widget(self.name, self.spec(), self.state)
         self.widget.observe(lambda change: self._take(change.new), "state")
         for name in self.defaults.keys() & controls.keys():
-            controls[name].observe(lambda _, name=name: self._held or self._moved(name), "value")
+            controls[name].observe(partial(self._turned, name), "value")
         self._settle()
 
     @abstractmethod
@@ -140,7 +141,7 @@ class Explorer(ABC):
             f"{name}: {value if isinstance(value, int) else format(value, 'z.2f')}"
             for name, value in self.frame.numbers.items()
         )
-        bundle, _metadata = self.widget._repr_mimebundle_()
+        bundle, _metadata = self.widget._repr_mimebundle_() or ({}, {})
         return bundle | {"image/png": file.getvalue(), "text/plain": "\n".join(lines)}
 
     def _drawn(self) -> tuple[Figure, Frame]:
@@ -150,6 +151,10 @@ class Explorer(ABC):
             self._frame = self.draw(axes)
             still.legend(figure, axes)
         return figure, self._frame
+
+    def _turned(self, name: str, _change: object) -> None:
+        if not self._held:
+            self._moved(name)
 
     def _assign(self, values: Mapping[str, object]) -> None:
         self._held = True

@@ -199,6 +199,7 @@ class EIGCurves(Explorer):
         ticks = range(0, 25, 6) if problem == DRUG else range(-4, 5, 2)
         xlim = ticks[0] - ticks.step / 8, ticks[-1] + ticks.step / 8
         limits = (0, 35) if problem == DRUG else (-15, 15)
+        left: dict[str, Any]
         left = {"title": "What the prior expects", "ylabel": "mean outcome", "ylim": limits}
         title = "Information gain"
         if problem == LOCATION:

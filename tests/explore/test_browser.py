@@ -81,7 +81,7 @@ def test_the_far_corners_match_too_and_stay_on_the_axis(show, values):
 def test_a_picture_that_is_one_stop_out_is_noticed(show):
     screen, explorer = show("eig_curves")
     explorer.set(omega=0.98)
-    with pytest.raises(AssertionError, match="omega.: 0.98"):
+    with pytest.raises(AssertionError, match=r"'omega': 0\.98"):
         assert_same_picture(screen, explorer)
 
 
