@@ -130,11 +130,11 @@ class NestedMonteCarlo:
         else:
             log_marginal, shares = marginal.direct(loss, inner, y.squeeze(1), weights)
 
-        terms = weights * (log_gibbs - log_marginal)
+        terms = (log_gibbs - log_marginal).mul_(weights)
         value = terms.sum(-1)
-        outer_variance = (terms - weights * value[:, None]).square().sum(-1)
-        inner_variance = (shares - 1 / self.n_inner).square().sum(-1)
-        return EIG(value, (outer_variance + inner_variance).sqrt(), 1 / weights.square().sum(-1))
+        outer_error = terms.addcmul_(weights, value[:, None], value=-1).norm(dim=-1)
+        inner_error = (shares - 1 / self.n_inner).norm(dim=-1)
+        return EIG(value, outer_error.hypot(inner_error), weights.norm(dim=-1) ** -2)
 
 
 def gibbs_eig(
