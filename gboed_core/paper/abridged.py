@@ -43,7 +43,7 @@ class Luck(NamedTuple):
     """The most extreme outer draw of each design: its θ (D, p), Γ (D,) and the sign of ε (D,)."""
 
     theta: Tensor
-    count: Tensor
+    gamma: Tensor
     sign: Tensor
 
 
@@ -95,6 +95,7 @@ class Abridged:
             theta[:, 0], gaps[:, 0], signs[:, 0] = luck
         own = model.outcome(theta, designs)
         shared = model.outcome(belief.sample(self.pairs, rng), designs)
+        assert isinstance(own, Normal) and isinstance(shared, Normal)
         loss = loss.tuned(shared, step)
 
         nodes, draws = _grid(2 * self.pairs, self.n_outer, EXPECTED)
@@ -130,10 +131,10 @@ class Abridged:
         inner = Normal(atoms.T, sigma, validate_args=False)
         loss = loss.tuned(inner, step)
         nodes, draws = _grid(4, self.n_outer, 1.0)
-        extreme = self._noise(luck.count.clamp_max(1.0)).copysign(luck.sign)
+        extreme = self._noise(luck.gamma.clamp_max(1.0)).copysign(luck.sign)
         # By symmetry, the outcomes of one atom serve for both.
         noise = torch.cat([extreme[None], nodes[:, None].expand(-1, len(sd))])
-        draws = torch.cat([luck.count[None] < 1, draws[:, None].expand(-1, len(sd))])
+        draws = torch.cat([luck.gamma[None] < 1, draws[:, None].expand(-1, len(sd))])
         loc = torch.cat([top[None], atoms[1].expand(len(nodes), -1)])
         y = torch.addcmul(loc, noise, sigma).unsqueeze(-1)
         log_gibbs = loss.log_gibbs(Normal(loc.unsqueeze(-1), sigma, validate_args=False), y)[..., 0]

@@ -127,7 +127,7 @@ class Config:
         rule, published = self._rule(), self.protocol == "published"
         fit = DrawPerObservation if self.problem == "location" and published else Variational
         if self.numerics == "literal":
-            return fit(**vars(PAPER_FIT) | {"rule": rule})
+            return replace(fit(**vars(PAPER_FIT)), rule=rule)
         if self.problem == "regression":
             return Conjugate(diagonal=True, rule=rule)
         if self.problem == "pharmacokinetics":

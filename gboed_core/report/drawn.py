@@ -15,6 +15,7 @@ from matplotlib import collections, ticker
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.colors import to_hex
+from matplotlib.container import Container
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
@@ -23,7 +24,7 @@ MIME = "text/x-gboed-axes"
 
 def describe(figure: Figure) -> str:
     """A line for each panel, and one for each thing in it: its words, a bar, then its numbers."""
-    panels = [ax for top in figure.axes for ax in (top, *top.child_axes)]
+    panels = [ax for top in figure.axes for ax in (top, *top.child_axes) if isinstance(ax, Axes)]
     lines = (line for ax in panels if ax.get_label() != "<colorbar>" for line in _panel(ax))
     return "".join(f"{line}\n" for line in lines)
 
@@ -58,7 +59,8 @@ def _panel(ax: Axes) -> Iterator[str]:
         if isinstance(axis.get_major_locator(), ticker.FixedLocator):
             words += [label.get_text() for label in axis.get_ticklabels()]
     yield _line("panel", *words, *(text.get_text() for text in ax.texts)) + "|"
-    for artist in (*ax.lines, *ax.collections, *ax.containers, *ax.images):
+    artists: list[Artist | Container] = [*ax.lines, *ax.collections, *ax.containers, *ax.images]
+    for artist in artists:
         points, colour = _points(artist)
         points = points[np.isfinite(points).all(1)]
         if len(points):

@@ -75,7 +75,7 @@ def test_the_stand_in_chooses_as_the_literal_search_and_a_quiet_one_does_not():
 
 
 def test_the_gibbs_rule_of_location_finding_sees_one_design_and_the_mean_outcome():
-    """On a straight line the posterior is known: one observation of the mean, at the first design."""
+    """On a line the posterior is known: one observation of the mean, at the first design."""
     model, loss = gb.LinearRegression(), gb.NegativeLogLikelihood()
     data = Data(torch.tensor([[[2.0], [-3.0], [0.5]]]), torch.tensor([[1.0, 4.0, -2.0]]))
     rule = UpdateRule("previous", "mean", first_design=True)
