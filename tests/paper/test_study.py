@@ -60,7 +60,7 @@ def test_the_committed_results_meet_their_marks():
     verdicts = [Printed(c.paper_mean, c.paper_se).agrees(c.mean, c.se) for c in cells.itertuples()]
     assert len(cells) == 1018 and verdicts == cells["agrees"].tolist()
     assert set(cells["replications"]) == {90, 100}
-    assert cells["distinct"].sum() == 777
+    assert cells["distinct"].sum() == 1018 - 72 - 84 - 69  # Tables 1 and 4, and repeated baselines
     readme = (ROOT / "README.md").read_text(encoding="utf-8")
     for problem, mark in {"regression": 0.98, "pharmacokinetics": 0.97, "location": 0.9}.items():
         agrees = cells.loc[cells["telling"] & (cells["problem"] == problem), "agrees"]
