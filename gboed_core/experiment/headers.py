@@ -68,6 +68,17 @@ def columns(header: Row, names: list[str]) -> list[int]:
     return found
 
 
+def with_empty_ends(header: Row, rows: list[Row]) -> list[Row]:
+    """Between single spaces, all that R leaves of an empty last cell is the space before it."""
+
+    def cut(row: Row) -> bool:
+        return len(row.cells) == len(header.cells) and row.line[-1] == " " and "  " not in row.line
+
+    if header.line.endswith(" "):
+        return rows
+    return [row._replace(cells=[*row.cells, ""]) if cut(row) else row for row in rows]
+
+
 def has_row_names(header: Row, rows: list[Row], wanted: list[int]) -> bool:
     """Whether each row begins with a cell that the header does not name, as R writes them.
 

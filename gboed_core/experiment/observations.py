@@ -98,14 +98,15 @@ def _body(
             break
     if len(rows) > limit or next(sheet.rows, None):
         raise ValueError(f"there are more than the limit of {MAX_OBSERVATIONS:,} observations")
+    whole = headers.with_empty_ends(header, rows) if sheet.delimiter == " " else rows
     if sheet.delimiter and row_names is None:
-        row_names = headers.has_row_names(header, rows, wanted)
+        row_names = headers.has_row_names(header, whole, wanted)
     elif sheet.delimiter and not row_names:  # The user says that the last cell is spare.
         wide = 2 * sum(len(row.cells) == len(header.cells) + 1 for row in rows) > len(rows)
         header = header._replace(cells=header.cells + [""] * wide)
     if sheet.delimiter and row_names and header.cells[0] != "":
         header, wanted = header._replace(cells=["", *header.cells]), [k + 1 for k in wanted]
-    return doubts.Layout(sheet, header, wanted), rows
+    return doubts.Layout(sheet, header, wanted), whole if row_names else rows
 
 
 def _refuse_open_quote(sheet: Sheet, row: Row, wanted: list[int]) -> None:

@@ -140,4 +140,4 @@ def _words(text: str, delimiter: str) -> Iterator[Row]:
             cells = cells[:remark]
         if cells:
             bare = [x[1:-1].strip() if len(x) > 1 and x[0] == x[-1] == '"' else x for x in cells]
-            yield Row(number, bare, line.strip())
+            yield Row(number, bare, line.lstrip().rstrip("\n"))

@@ -211,6 +211,21 @@ def test_row_names_that_could_be_data_are_asked_about(read):
     assert read(text, row_names=False) == ([1, 2, 3], CLEAN[0])
 
 
+def test_row_names_and_an_empty_last_column_between_spaces(read):
+    def written(header, names, notes=("", "", "")):
+        return table(header, names, "time", "conc", notes, gap=" ")
+
+    quoted = '"time" "conc" "note"', ['"1"', '"2"', '"3"']
+    assert read(written(*quoted)) == read(written(*quoted, ["", '"late"', ""])) == CLEAN
+    bare = written("time conc note", [1, 2, 3])
+    with pytest.raises(ValueError, match="row_names=True"):
+        read(bare)
+    assert read(bare, row_names=True) == CLEAN
+    assert read(bare, row_names=False) == ([1, 2, 3], CLEAN[0])
+    assert read(written("id time conc ", [1, 2, 3])) == CLEAN
+    assert read(written("id time conc", ["a", "b", "c"])) == CLEAN
+
+
 @pytest.mark.parametrize(
     ("content", "message"),
     [
