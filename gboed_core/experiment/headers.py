@@ -10,6 +10,7 @@ from gboed_core.experiment.cells import SPACES, Row, Sheet, plain, readings, unc
 
 MAX_PREAMBLE = 10_000
 """The most rows that may stand above the header."""
+_LINKS = {"vs", "vs.", "versus", "against", "over", "and", "by"}
 
 
 class Table(NamedTuple):
@@ -135,6 +136,8 @@ class _Search:
             if row.number in skip:
                 continue
             for header in _spellings(row, reading.delimiter, below):
+                if (header is not row or reading.delimiter in SPACES) and self._is_title(header):
+                    continue
                 if not self._names(header):
                     self._note_miss(reading, header, below)
                     continue
@@ -153,6 +156,14 @@ class _Search:
 
     def _names(self, row: Row) -> bool:
         return self.keys <= _keys(row)
+
+    def _is_title(self, row: Row) -> bool:
+        """Whether the names are joined as in "conc vs time", which says nothing of the columns."""
+        words = [plain(x) for x in row.cells[:100]]
+        return any(
+            link in _LINKS - self.keys and {before, after} <= self.keys
+            for before, link, after in zip(words, words[1:], words[2:], strict=False)
+        )
 
     def _comes_again(self, reading: Sheet, below: list[Row]) -> bool:
         """Whether the names stand in another row, with nothing but comments between."""
