@@ -80,10 +80,14 @@ _STATISTIC = (
 )
 _SURE = re.compile(rf"{_STATISTIC}|meansd|meansem?")
 _TOTALS = {"total", "totals", "sum"}
-_MAYBE = re.compile(
-    r"totals?|sum|sd|std|sem?|cv|rsd|geocv|n|count|min(imum)?|max(imum)?|range|var|iqr|q[13]|"
-    r"(25|50|75)%|(95)?ci(95)?|media|slope|intercept|auc|[ct]max"
+_AT_THE_END = re.compile(
+    r"totals?|sum|all|overall|gesamt|sd|sem|cv|rsd|geocv|count|range|iqr|95ci|ci95|slope|"
+    r"intercept|auc(0t|last|inf)?|[ct]max"
 )
+_MAYBE = re.compile(
+    rf"{_AT_THE_END.pattern}|std|se|n|min(imum)?|max(imum)?|var|q[13]|(25|50|75)%|ci|media"
+)
+_EXACT: dict[str, Callable] = {"min": min, "minimum": min, "max": max, "maximum": max, "n": len}
 
 
 def _summary(layout: Layout, rows: list[Row]) -> Doubts:
@@ -103,7 +107,8 @@ def _summary(layout: Layout, rows: list[Row]) -> Doubts:
             once = [x for x in block if counts[x] == 1]
             if (
                 any(map(_SURE.fullmatch, block))
-                or (end == len(rows) and {*_TOTALS, "sd"} & {*once[-1:]})
+                or (end == len(rows) and any(map(_AT_THE_END.fullmatch, once[-1:])))
+                or any(_is_exact(layout, rows, labels, k) for k in range(start, end)[:20] if once)
                 or (end == len(rows) and start and len(once) > (not alone or column > 0))
                 or (block and column in layout.wanted)
                 or ({*block[:1]} & _TOTALS and _computed(layout, rows, start, [sum], groups=True))
@@ -120,13 +125,27 @@ def _summary(layout: Layout, rows: list[Row]) -> Doubts:
         label = str(row.cells[0])
         odd = 0 not in layout.wanted and k >= len(rows) - 5 and label != rows[k - 1].cells[0]
         odd = odd and not re.search(r"(?i)\d|^..?$|[cz]ent|mid", label)
-        if odd and _computed(layout, rows, k, [fmean] if label else [fmean, sum]):
+        apart = k == len(rows) - 1 and row.number > rows[k - 1].number + 1  # below an empty row
+        statistics: list[Callable] = [fmean, sum] if apart or not label else [fmean]
+        if (odd or apart) and _computed(layout, rows, k, statistics):
             yield row, "holds the mean or the sum of the rows above it, like a summary"
+
+
+def _is_exact(layout: Layout, rows: list[Row], labels: list[str], k: int) -> bool:
+    """Whether row k is, as its label says, the least, the greatest or the count of the others."""
+    if labels[k] not in _EXACT or labels.count(labels[k]) > 1:
+        return False
+    others = [row for row, label in zip(rows, labels, strict=True) if not label]
+    for column in layout.wanted:
+        values = [x for row in others if (x := _value(row.cell(column))) is not None]
+        if len(values) < 2 or _EXACT[labels[k]](values) != _value(rows[k].cell(column)):
+            return False
+    return True
 
 
 def _label(cell: object, leading: bool) -> str:
     """The statistic that a cell names. Only a `leading` column's may say more, as "Mean of A"."""
-    if not isinstance(cell, str) or not 0 < len(cell) <= 40 or cell[0] in "+-.0134689":
+    if not isinstance(cell, str) or not 0 < len(cell) <= 40 or cell[0] in "+-.013468":
         return ""
     text = re.sub(r"\(.*\)|\[.*\]", "", cell).casefold()
     whole = plain(text) if text[:1].isdigit() and text.endswith("%") else _word(text)

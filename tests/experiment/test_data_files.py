@@ -165,12 +165,28 @@ def test_a_row_in_doubt_stops_the_reading_until_it_is_settled(read, kind, text):
         ",2.833,8.767\n",
         "Keskiarvo,2.83,8.77\n",
         "Total,8.5,26.3\n",
+        "Max,6,11.8\n",
+        "n,3,3\n",
+        "SEM,1.64,1.66\n",
+        "RSD (%),100,32.7\n",
+        "95% CI,7.1,7.1\n",
+        "All,2.375,8.325\n",
     ],
 )
 def test_summaries_below_the_table(read, last):
     with pytest.raises(ValueError, match=r"row [56] .*summary"):
         read(SAMPLES + last)
     assert read(SAMPLES + last, skip="summary") == CLEAN
+
+
+def test_summaries_that_their_numbers_give_away(read):
+    above = SAMPLES.replace("\n", "\nMin,0.5,6.1\nMax,6,11.8\n", 1)
+    apart = table("time,conc", "time", "conc") + "\n"
+    for text in (above, apart + "2.833,8.767\n", apart + "8.5,26.3\n"):
+        with pytest.raises(ValueError, match="summary"):
+            read(text)
+        assert read(text, skip="summary") == CLEAN
+    assert read(apart + "8,5\n")[0] == [0.5, 2, 6, 8]
 
 
 def test_rows_that_happen_to_be_a_sum_or_a_mean(read):
