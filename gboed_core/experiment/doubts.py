@@ -194,23 +194,33 @@ def _aggregate(row: Row, column: int) -> str:
 
 
 _OFF = re.compile(
-    r"mdv|evid|cens(ored)?|b[lq]{2}|bloq|(is)?(missing|invalid|exclu(de|ded)|omit(ted)?|"
-    r"ignored?|reject(ed)?|discard(ed)?|masked|deleted)|excl"
+    r"(is|flag)?(mdv|evid|cens(or|ored)?|b[lq]{2}|bloq|belowl?lo[qd]|missing|invalid|"
+    r"excl(uded?)?|omit(ted)?|ignored?|reject(ed)?|discard(ed)?|skip(ped)?|masked|deleted)"
+    r"(flag|fl)?|isnan?"
 )
-_ON = re.compile(r"(is)?(included?|used?|valid|keep)")
-_VERDICT = re.compile(r"missing|invalid|excluded?|omit(ted)?|ignored?|reject(ed)?|discard(ed)?")
+_ON = re.compile(r"(is)?(included?|used?|valid|keep)(flag|fl)?")
+_VERDICT = re.compile(
+    r"missing|invalid|exclude|omit|ignore|reject|discard|b[lq]{2}|bloq|(below)?l?lo[qd]|notdone|"
+    r"qcfail(ed)?|(excluded|omitted|ignored|rejected|discarded|donotuse).*"
+)
+_BOUNDS = {"<", ">", "<=", ">=", "≤", "≥"}
 _NO = {"0", "false", "f", "no", "n"}
 _SENTINELS = {-99, -99.9, -99.99, -999, -999.25, -999.9, -999.99, -9999, -9999.9, -99999, -32768}
 _SENTINELS |= {9999, 9999.9, 99999, 999999, -999999, 9.9e37, -9.9e37, 9.91e37}
+_SENTINELS |= {999, 999.9, 1e20, 1e30, -1e30, 9.96921e36, 9.969209968386869e36}
 
 
 def _flagged(layout: Layout, rows: list[Row]) -> Doubts:
     others = layout.others()
     # Without these two columns, NONMEM takes a row with an amount for a dose.
-    doses = not {"mdv", "evid"} & {*others.values()} and "dv" in map(_word, layout.header.cells)
+    titles = {*map(_word, layout.header.cells)}
+    doses = not {"mdv", "evid"} & {*others.values()} and ("dv" in titles or {"id", "time"} < titles)
     for column, title in others.items():
         off, on = _OFF.fullmatch(title) or (doses and title == "amt"), _ON.fullmatch(title)
-        remark = re.fullmatch(r"(qc)?(flags?|status)|qc|quality|notes?|comments?|remarks?", title)
+        checked = re.fullmatch(r"qc(flags?|status)?|quality", title)
+        remark = checked or re.fullmatch(
+            r"flags?|status|notes?|comments?|remarks?|qualifier|relation|operator|sign", title
+        )
         for row in rows if off or on or remark else ():
             cell = row.cell(column)
             no = _word(cell) in _NO or _value(cell) == 0
@@ -219,7 +229,9 @@ def _flagged(layout: Layout, rows: list[Row]) -> Doubts:
             if (
                 (off and said and not no and dosed)
                 or (on and no)
+                or (checked and _word(cell) in ("fail", "failed", "bad"))
                 or _VERDICT.fullmatch(_word(cell))
+                or cell in _BOUNDS
             ):
                 yield row, f"is flagged by {str(cell)[:40]!r} in the column {layout.title(column)}"
     for column in layout.wanted:

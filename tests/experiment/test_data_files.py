@@ -106,6 +106,7 @@ def ods_row(row=b"", cell=b""):
         table("time,conc,excluded,valid", "time", "conc", ["", "no", 0], [1, "TRUE", ""]),
         table("id,time,conc,weight", ["a", "b", "c"], "time", "conc", [70] * 3, [""] * 3),
         table("id,time,conc", [1, 2, 3], "time", "conc", [""] * 3),
+        table("time,conc,status", "time", "conc", ["failed", "running", "failed"]),
         table("time,conc,weight", "time", "conc"),
         "id,time,conc,note\n1,0.5,6.1,late\n1,2,11.8\n1,6,8.4,late\n",
     ],
@@ -138,6 +139,13 @@ def extra(header, usual, odd):
         ("flagged", extra("time,conc,Exclude?", "{},{},", "4,55,x")),
         ("flagged", extra("time,conc,include", "{},{},TRUE", "4,55,FALSE")),
         ("flagged", extra("time,conc,status", "{},{},ok", "4,55,Rejected")),
+        ("flagged", extra("time,conc,BLQ_flag", "{},{},0", "4,55,1")),
+        ("flagged", extra("time,conc,EXCLFL", "{},{},", "4,55,Y")),
+        ("flagged", extra("time,conc,skip", "{},{},0", "4,55,1")),
+        ("flagged", extra("time,conc,flag", "{},{},", "4,55,<LLOQ")),
+        ("flagged", extra("time,conc,qualifier", "{},{},=", "4,55,>")),
+        ("flagged", extra("time,conc,QC", "{},{},pass", "4,55,FAIL")),
+        ("flagged", extra("time,conc,note", "{},{},", "4,55,excluded: haemolysed")),
         ("summary", extra("id,time,conc", "A,{},{}", "Mean (n=2),4,55")),
         ("summary", extra("id,time,conc", "A,{},{}", "Group A average,4,55")),
         ("summary", extra("time,conc,note", "{},{},", "4,55,Std. Dev.")),
@@ -204,6 +212,7 @@ def test_nonmem(read):
     with pytest.raises(ValueError, match="row 2 is flagged by '320' in the column 'AMT'"):
         read(data, outcome="dv")
     assert read(data, outcome="dv", skip="flagged") == CLEAN
+    assert read(data.replace("DV", "CONC"), skip="flagged") == CLEAN
     block = "TABLE NO.  1\n TIME        DV          MDV\n" + "".join(
         f" {t: .4E} {y: .4E} {y == 0: .4E}\n" for t, y in [(0, 0), *zip(*CLEAN, strict=True)]
     )
@@ -215,6 +224,8 @@ def test_nonmem(read):
 def test_a_code_for_missing(read):
     with pytest.raises(ValueError, match="row 4 has -999 in the column 'conc', a code for missing"):
         read(extra("time,conc", "{},{}", "4,-999"))
+    for code in ("999", "1e+20", "9.96921e+36"):
+        assert read(extra("time,conc", "{},{}", f"4,{code}"), skip="flagged") == CLEAN
     assert read("time;conc\n0,5;999,999\n") == ([0.5], [999.999])
     assert read("time,conc\n1,-99\n2,-85\n") == ([1, 2], [-99, -85])
 
