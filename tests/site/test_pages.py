@@ -1,5 +1,6 @@
 """The real site, built once without the run store, and worked in Chromium from disk and served."""
 
+import io
 import json
 import os
 import shutil
@@ -8,7 +9,9 @@ from urllib.error import HTTPError
 from urllib.parse import urlencode
 from urllib.request import ProxyHandler, build_opener
 
+import numpy as np
 import pytest
+from matplotlib.image import imread
 from screens import assert_same_picture, needs_chromium, watch
 from toys import ROOT, wait_for
 
@@ -102,6 +105,23 @@ def test_every_page_opens_from_disk_fits_a_phone_and_has_its_formulas_typeset(pa
 def test_the_site_carries_a_font_for_its_formulas(page, site):
     page.goto(next(site.glob("notebooks/lessons/04_*.html")).as_uri())
     assert page.evaluate("async () => (await document.fonts.load('1em Maths')).length") == 1
+
+
+def test_a_large_bracket_keeps_its_size_under_an_exponent(page, site):
+    page.goto(next(site.glob("notebooks/lessons/03_*.html")).as_uri())
+    page.evaluate("() => document.fonts.ready")
+    weight = page.locator("math[display=block]:has(msup mo[minsize]):has(mfrac)").first
+    opening, closing = (each.bounding_box() for each in weight.locator("mo[minsize]").all())
+    assert closing["height"] == pytest.approx(opening["height"], abs=1)
+    assert closing["y"] == pytest.approx(opening["y"], abs=1)
+
+
+def test_a_tilde_stands_clear_of_its_letter(page, site):
+    page.goto(next(site.glob("notebooks/lessons/04_*.html")).as_uri())
+    page.evaluate("() => document.fonts.ready")
+    picture = page.locator("math[display=block] > mover", has_text="π").first.screenshot()
+    inked = np.flatnonzero(imread(io.BytesIO(picture))[..., :3].min(axis=(1, 2)) < 0.8)
+    assert np.diff(inked).max() > 1, "no blank row of pixels parts them"
 
 
 def test_search_finds_a_lesson_from_disk(page, site):
