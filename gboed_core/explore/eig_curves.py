@@ -68,7 +68,8 @@ NOTES = {
     "that is confidence, not information.",
     "above, uneven": "The curve tops the Bayesian EIG because the loss overrates a reading whose "
     "noise is small: that is confidence, not information.",
-    "rough": "A few values of θ dominate this loss, so the curve is rough.",
+    "rough": f"A few of {CURVE.n_points} values of θ dominate this loss, so the curve is rough "
+    f"and cannot pass log {CURVE.n_points} = {math.log(CURVE.n_points):.2f}.",
     "flat": "The loss all but ignores the data, so no design teaches much.",
     "collapsed": "A few draws carry the estimator's weight, so its dots may stray.",
     "cut": "This loss has infinite mass, and the curve and dots cut it off differently.",

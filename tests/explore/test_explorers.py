@@ -39,6 +39,14 @@ def test_the_ends_of_the_sliders_give_finite_numbers(explorer):
         assert frame.numbers and all(map(math.isfinite, frame.numbers.values())), explorer.state
 
 
+def test_a_curve_at_the_ceiling_of_its_quadrature_says_so():
+    explorer = EIGCurves()
+    frame = explorer.set(problem="Pharmacokinetics", loss="Score matching", omega=2, spread=2)
+    assert frame.numbers["its Gibbs EIG"] == pytest.approx(6.24, abs=0.02)
+    assert "cannot pass log 512 = 6.24" in " ".join(frame.notes)
+    assert "cannot pass" not in " ".join(explorer.set(loss="Power likelihood", omega=1).notes)
+
+
 def test_a_page_without_a_kernel_has_a_picture(explorer):
     assert explorer._repr_mimebundle_()["image/png"].startswith(b"\x89PNG")
 
