@@ -11,6 +11,7 @@ from urllib.request import ProxyHandler, build_opener
 
 import numpy as np
 import pytest
+from matplotlib.colors import to_rgb
 from matplotlib.image import imread
 from screens import assert_same_picture, needs_chromium, watch
 from toys import ROOT, wait_for
@@ -19,6 +20,7 @@ import gboed_core
 from gboed_core.bench import browser, latency
 from gboed_core.bench.browser import Screen
 from gboed_core.explore import EXPLORERS, StepThrough
+from gboed_core.report import style
 from gboed_core.site import build, server
 
 pytestmark = needs_chromium
@@ -142,6 +144,12 @@ def test_an_explorer_fits_a_projector_and_a_phone_and_leads_to_its_lesson(page, 
     title, lesson = EXPLORERS[name].lesson
     page.get_by_role("link", name=title).click()
     page.wait_for_url(f"**/{lesson}.html")
+
+
+def test_boed_shows_where_its_error_is_gboeds(page, site):
+    page.goto((site / "step_through.html").as_uri() + "#b=0.04&history=0000")
+    pixels = imread(io.BytesIO(Screen(page).root.locator(".main").screenshot()))[..., :3]
+    assert (np.abs(pixels - to_rgb(style.colour("BOED"))).max(-1) < 0.05).sum() > 100
 
 
 def test_the_benchmark_sweeps_each_slider_on_each_problem(root, monkeypatch):

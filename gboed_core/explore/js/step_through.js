@@ -57,7 +57,9 @@ function scene(state, { data, panels: stages }, answer) {
     const [colour, errors] = [data.colours[k ? loss : who], runs[k].map(({ error }) => error)];
     marks[k] = marksOf(runs[k], history, facts.truth, panels[k], colour);
     const label = k ? `${who}: ${loss}` : who;
-    marks[2].push(trace(done, errors, colour, { label }), points("o", done, errors, { colour }));
+    const width = k ? 3 : 7; // BOED's line shows beneath GBOED's where they agree.
+    marks[2].push(trace(done, errors, colour, { label, width }));
+    marks[2].push(points("o", done, errors, { colour }));
     panels[2] = hold(panels[2], Math.max(...errors));
     numbers[`${who} error`] = fixed(errors[history.length]);
   });
