@@ -5,6 +5,7 @@ drops what a value carries beside its digits: a unit, a mask or a label is honou
 """
 
 import math
+from collections import deque
 from collections.abc import Mapping, Sequence
 from datetime import date, time, timedelta
 from numbers import Real
@@ -68,7 +69,7 @@ def _bare(x: Any) -> Any:
     """x with NaN where it is masked. Anything else that a cast to float would drop is an error."""
     if type(x) in (float, int, str) or x is None:
         return x
-    if isinstance(x, list | tuple):
+    if isinstance(x, list | tuple | deque):
         return [_bare(item) for item in x]
     if isinstance(x, Tensor):
         x = x.to_tensor(math.nan) if isinstance(x, MaskedTensor) else x

@@ -3,6 +3,7 @@
 import datetime
 import json
 import warnings
+from collections import deque
 from pathlib import Path
 
 import numpy as np
@@ -53,6 +54,7 @@ def plane(space=None):
         (np.ma.array([1.0, 2.0], mask=[0, 1]), r"\[1\] .*masked"),
         ([1.0, np.ma.masked], r"\[1\] .*masked"),
         ([np.ma.array([1]), np.ma.array([2], mask=True)], r"\[1\] .*masked"),
+        (deque([np.ma.array([1]), np.ma.array([2], mask=True)]), r"\[1\] .*masked"),
         (pd.Series([1, None], dtype="Int64"), r"\[1\] is blank"),
         (np.array([1, 2j]), "complex"),
         (torch.tensor([1, 2j]), "complex"),
