@@ -124,7 +124,8 @@ class StepThrough(Explorer):
             self._plot(ax, run, colour)
             label = who if who == "BOED" else f"{who}: {name}"
             done = range(len(run.errors))
-            trace(axes[2], done, run.errors, colour, label=label, linewidth=7 if who == "BOED" else 3)
+            width = 7 if who == "BOED" else 3
+            trace(axes[2], done, run.errors, colour, label=label, linewidth=width)
             mark(axes[2], done, run.errors, "o", colour)
             hold(axes[2], max(run.errors))
             numbers[f"{who} error"] = run.errors[-1]
