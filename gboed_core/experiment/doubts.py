@@ -194,17 +194,18 @@ def _aggregate(row: Row, column: int) -> str:
 
 
 _OFF = re.compile(
-    r"(is|flag)?(mdv|evid|cens(or|ored)?|b[lq]{2}|bloq|belowl?lo[qd]|missing|invalid|"
-    r"excl(uded?)?|omit(ted)?|ignored?|reject(ed)?|discard(ed)?|skip(ped)?|masked|deleted)"
+    r"(is|flag)?(mdv|evid|cens(or|ored)?|b[lq]{2}|bloq|belowl?lo[qd]|missing|invalid|bad|"
+    r"failed|excl(uded?)?|omit(ted)?|ignored?|reject(ed)?|discard(ed)?|skip(ped)?|masked|deleted)"
     r"(flag|fl)?|isnan?"
 )
-_ON = re.compile(r"(is)?(included?|used?|valid|keep)(flag|fl)?")
+_ON = re.compile(r"(is)?(included?|used?|valid|keep|ok|good|accepted)(flag|fl)?")
 _VERDICT = re.compile(
     r"missing|invalid|exclude|omit|ignore|reject|discard|b[lq]{2}|bloq|(below)?l?lo[qd]|notdone|"
     r"qcfail(ed)?|(excluded|omitted|ignored|rejected|discarded|donotuse).*"
 )
 _BOUNDS = {"<", ">", "<=", ">=", "≤", "≥"}
 _NO = {"0", "false", "f", "no", "n"}
+_YES = {"1", "true", "t", "yes", "y", "x"}
 _SENTINELS = {-99, -99.9, -99.99, -999, -999.25, -999.9, -999.99, -9999, -9999.9, -99999, -32768}
 _SENTINELS |= {9999, 9999.9, 99999, 999999, -999999, 9.9e37, -9.9e37, 9.91e37}
 _SENTINELS |= {999, 999.9, 1e20, 1e30, -1e30, 9.96921e36, 9.969209968386869e36}
@@ -217,10 +218,12 @@ def _flagged(layout: Layout, rows: list[Row]) -> Doubts:
     doses = not {"mdv", "evid"} & {*others.values()} and ("dv" in titles or {"id", "time"} < titles)
     for column, title in others.items():
         off, on = _OFF.fullmatch(title) or (doses and title == "amt"), _ON.fullmatch(title)
-        checked = re.fullmatch(r"qc(flags?|status)?|quality", title)
-        remark = checked or re.fullmatch(
-            r"flags?|status|notes?|comments?|remarks?|qualifier|relation|operator|sign", title
+        remark = re.fullmatch(
+            r"qc(flags?|status)?|quality|flag(s|ged)?|status|notes?|comments?|remarks?|"
+            r"qualifier|relation|operator|sign",
+            title,
         )
+        raised = sum(_word(row.cell(column)) in _YES for row in rows) if remark else 0
         for row in rows if off or on or remark else ():
             cell = row.cell(column)
             no = _word(cell) in _NO or _value(cell) == 0
@@ -229,7 +232,8 @@ def _flagged(layout: Layout, rows: list[Row]) -> Doubts:
             if (
                 (off and said and not no and dosed)
                 or (on and no)
-                or (checked and _word(cell) in ("fail", "failed", "bad"))
+                or (remark and _word(cell) in ("fail", "failed", "bad"))
+                or (title in ("flag", "flagged") and _word(cell) in _YES and 2 * raised < len(rows))
                 or _VERDICT.fullmatch(_word(cell))
                 or cell in _BOUNDS
             ):

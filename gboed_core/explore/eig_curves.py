@@ -64,9 +64,9 @@ PINNED = ("problem", "loss", "omega", "c", "shift", "spread")
 """A pin is these values, joined by commas. The state's `pins` joins pins by semicolons."""
 
 NOTES = {
-    "above": "The curve tops the Bayesian EIG because the loss counts one reading as {} readings: "
+    "above": "Where the curve tops the Bayesian EIG, the loss counts one reading as {} readings: "
     "that is confidence, not information.",
-    "above, uneven": "The curve tops the Bayesian EIG because the loss overrates a reading whose "
+    "above, uneven": "Where the curve tops the Bayesian EIG, the loss overrates a reading whose "
     "noise is small: that is confidence, not information.",
     "rough": f"A few of {CURVE.n_points} values of θ dominate this loss, so the curve is rough "
     f"and cannot pass log {CURVE.n_points} = {math.log(CURVE.n_points):.2f}.",
