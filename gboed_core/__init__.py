@@ -10,6 +10,7 @@ from gboed_core.beyond.density_scores import DensityPower, OutlierMixture
 from gboed_core.beyond.quadrature import Quadrature
 from gboed_core.eig import LowESSWarning, NestedMonteCarlo, bayesian_eig, gibbs_eig
 from gboed_core.experiment.ask_tell import DiscountWarning, Experiment
+from gboed_core.experiment.curve import CurveModel
 from gboed_core.experiment.custom import CustomModel, PyroModel
 from gboed_core.experiment.observations import read_observations
 from gboed_core.losses import Loss, NegativeLogLikelihood, ScoreMatching, WeightedScoreMatching
@@ -20,6 +21,7 @@ from gboed_core.spaces import Box, Candidates
 __all__ = [
     "Box",
     "Candidates",
+    "CurveModel",
     "CustomModel",
     "DensityPower",
     "DiscountWarning",

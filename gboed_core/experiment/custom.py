@@ -95,7 +95,8 @@ class _Program(Model):
             if not isinstance(single, Distribution):
                 raise TypeError(
                     "the likelihood must return a torch distribution, such as Normal(mean, sd), "
-                    f"not a {type(single).__name__}"
+                    f"not a {type(single).__name__}. A function that returns the mean goes in "
+                    "gb.CurveModel"
                 )
             if priors.fixed_value(single) is not None or priors.is_masked(single):
                 raise ValueError("the outcome needs noise and a density: it is a Delta, or masked")
@@ -105,7 +106,8 @@ class _Program(Model):
                 raise ValueError(
                     "the model runs on one value but not on many. Use torch functions throughout: "
                     "torch.exp for math.exp or np.exp, torch.where for `if`, and torch.stack for "
-                    f"torch.tensor([a, b]). Torch says: {error}"
+                    "torch.tensor([a, b]). Or give the mean to gb.CurveModel, which takes any "
+                    f"Python function. Torch says: {error}"
                 ) from error
             pairs = zip(leaves(outcome), leaves(again), strict=False)
             if not all(x.allclose(y, equal_nan=True) for x, y in pairs):

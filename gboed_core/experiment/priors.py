@@ -30,7 +30,10 @@ def fixed_value(distribution: Any) -> Tensor | None:
 def checked_draw(name: str, prior: Distribution) -> Tensor:
     """One value from a prior, if that is a proper density which the real line maps onto."""
     if not isinstance(prior, Distribution) or prior.support is None:
-        raise TypeError(f"the prior of {name!r} must be a torch distribution, not {prior!r}")
+        raise TypeError(
+            f"the prior of {name!r} must be a torch distribution, not {prior!r}. "
+            "gb.CurveModel takes those of scipy.stats too"
+        )
     if prior.support.is_discrete:
         raise ValueError(f"{name!r} has a discrete prior, and parameters must be continuous")
     if is_masked(prior):

@@ -36,7 +36,7 @@ def over_rows(function: Callable[[Tensor], Any], theta: Tensor) -> Any:
     """A function from one θ to tensors, at each θ of (..., p)."""
     for _ in theta.shape[:-1]:
         function = torch.vmap(function)
-    with _unvalidated():
+    with unvalidated():
         return function(theta)
 
 
@@ -61,7 +61,7 @@ def over_pairs(
     mapped = torch.vmap(torch.vmap(parts, (0, None)), (None, 0))
     for _ in lead:
         mapped = torch.vmap(mapped)
-    with _unvalidated():
+    with unvalidated():
         tensors = iter(mapped(theta.expand(*lead, -1, -1), designs.expand(*lead, -1, -1)))
     first = int(seen[0].batch_shape[:1] == (1,))
     result = _rebuild(seen[0], lambda _: next(tensors).to(theta.dtype), lambda s: batch + s[first:])
@@ -94,7 +94,7 @@ def _rebuild(x: Any, leaf: Callable[[Tensor], Any], shape: Callable[[Size], Size
 
 
 @contextmanager
-def _unvalidated() -> Iterator[None]:
+def unvalidated() -> Iterator[None]:
     """Torch's checks branch on values, which a map cannot. Bad values show up as NaN instead."""
     before = Distribution._validate_args
     Distribution.set_default_validate_args(False)

@@ -1,0 +1,205 @@
+"""A model from a plain Python function, as `scipy.optimize.curve_fit` and lmfit take it."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.distributions import LogNormal, Normal, constraints
+
+from gboed_core import checks
+from gboed_core.beliefs import Belief
+from gboed_core.experiment import labels
+from gboed_core.experiment.arguments import Bound
+from gboed_core.experiment.domain import Curves
+from gboed_core.experiment.marginals import Marginals
+from gboed_core.experiment.scipy_priors import as_torch
+from gboed_core.models import Model
+from gboed_core.randomness import Random
+from gboed_core.spaces import Box, Candidates, Space
+
+
+class CurveModel(Model):
+    """y ~ N(function(design, parameters), noise²), with independent priors.
+
+        CurveModel(
+            lambda t, a, k: a * np.exp(-k * t),
+            prior={"a": stats.lognorm(0.5), "k": stats.lognorm(0.5, scale=0.3)},
+            designs=Box(0.1, 10),
+            noise=0.03,
+        )
+
+    `function` takes the designs, as an array or one at a time, and then the parameters, which are
+    matched by name. It may use NumPy, SciPy, `math` and `if`. The priors are SciPy's or torch's.
+    `designs` is a `Box`, `Candidates`, or a list of candidates. `noise` is the sd of a measurement.
+    With None, or with a prior, it is learned as one more parameter, named "noise".
+
+    How to call the function is found by trial. With `pointwise` it only ever gets one design and
+    one value of the parameters. `progress=False` hides the bar that a slow function shows.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., object],
+        prior: Mapping[str, object],
+        designs: object,
+        noise: object = None,
+        *,
+        pointwise: bool = False,
+        progress: bool = True,
+    ) -> None:
+        if not isinstance(prior, Mapping) or not all(isinstance(name, str) for name in prior):
+            raise TypeError(f"prior must be a dict from names to distributions, not {prior!r}")
+        if not prior:
+            raise ValueError("the model has no parameters: give at least one a prior")
+        checks.one_of("pointwise", pointwise, True, False)
+        checks.one_of("progress", progress, True, False)
+        self._sd = _known_sd(noise)
+        if self._sd is None and "noise" in prior:
+            raise ValueError("'noise' is the name of the learned sd: rename that parameter")
+        space = designs if isinstance(designs, Space) else Candidates(designs)
+        labels.warn_of_range("designs", designs)
+        bound, own = Bound(function, list(prior), space), Marginals(prior)
+        self._space = _named(space, bound.variables)
+        self._curves, self._size = Curves(bound, own, self._space, pointwise, progress), own.size
+        learned = {}
+        if self._sd is None:
+            learned["noise"] = _vague(self._curves.examples) if noise is None else noise
+        elif self._curves.finding.error > self._sd / 2:
+            warnings.warn(
+                f"the function's value at a design moves by {self._curves.finding.error:.2g} when "
+                f"the other designs change, and the noise is {self._sd:g}. If it uses a solver, "
+                "lower that solver's tolerance",
+                stacklevel=2,
+            )
+        self._noise = Marginals(learned) if learned else None
+        self._prior = _Prior(own, self._noise, self._curves)
+        self._prior.points(256)  # Any warning about the prior comes now.
+
+    @property
+    def prior(self) -> Belief:
+        return self._prior
+
+    @property
+    def space(self) -> Space:
+        return self._space
+
+    @property
+    def broadcasts(self) -> bool:
+        """Whether the function is called on many values of the parameters at once."""
+        return self._curves.broadcasts
+
+    def outcome(self, theta: Tensor, designs: Tensor) -> Normal:
+        own, xi = theta.detach().double()[..., : self._size], designs.detach().double().numpy()
+        lead = np.broadcast_shapes(own.shape[:-2], xi.shape[:-2])
+        n, (m, dim) = own.shape[-2], xi.shape[-2:]
+        xi = np.broadcast_to(xi, (*lead, m, dim))
+        if own.shape[:-2].numel() == 1:  # Each call of the function then serves every design.
+            mean = self._curves(own.reshape(n, -1), xi.reshape(-1, dim)).T
+        else:
+            own = own.expand(*lead, n, -1)
+            mean = np.stack([self._curves(own[i], xi[i]).T for i in np.ndindex(lead)])
+        loc = torch.from_numpy(np.ascontiguousarray(mean)).reshape(*lead, m, n).to(theta.dtype)
+        if self._noise is None:
+            return Normal(loc, loc.new_tensor(self._sd), validate_args=False)
+        sd = self._noise.values(theta[..., self._size :])["noise"]
+        return Normal(loc, sd.unsqueeze(-2).to(theta.dtype), validate_args=False)
+
+    def parameters(self, theta: Tensor) -> dict[str, Tensor]:
+        parts = self._prior.parts(theta)
+        return {k: x.to(theta.dtype) for each, part in parts for k, x in each.values(part).items()}
+
+
+class _Prior(Belief):
+    """The given priors, without the θ at which the function has no curve.
+
+    The density ignores that cut: the likelihood is zero there, and elsewhere it is a constant.
+    """
+
+    def __init__(self, own: Marginals, noise: Marginals | None, curves: Curves) -> None:
+        self._own, self._noise, self._curves, self._warned = own, noise, curves, False
+        self._points: dict[int, np.ndarray] = {}
+
+    def parts(self, theta: Tensor) -> list[tuple[Marginals, Tensor]]:
+        """The function's parameters and then any noise, each with its columns of θ."""
+        own, noise = theta.tensor_split([self._own.size], -1)
+        return [(self._own, own), *([(self._noise, noise)] if self._noise else [])]
+
+    def log_prob(self, theta: Tensor) -> Tensor:
+        return torch.stack([each.log_prob(part) for each, part in self.parts(theta)]).sum(0)
+
+    def sample(self, n: int, rng: Random) -> Tensor:
+        seeds = rng.integers(2**31, 1).flatten().tolist()
+        draws = torch.stack([self._sample(n, Random(seed)) for seed in seeds])
+        return draws.reshape(*rng.batch_shape, n, -1).to(rng.dtype)
+
+    def points(self, n: int) -> Tensor:
+        """They are kept, since each costs a call of the function."""
+        if n not in self._points:
+            self._points[n] = super().points(n).numpy()
+        return torch.tensor(self._points[n])
+
+    def _sample(self, n: int, rng: Random) -> Tensor:
+        theta = self._own.sample(n, rng)
+        bad = np.flatnonzero(~self._curves.defined(theta))
+        if len(bad) and not self._warned:
+            warnings.warn(
+                "the function fails at some draws from the prior, and such values are ruled out. "
+                f"{self._curves.failure(theta[bad[0]])[0]}",
+                stacklevel=2,
+            )
+            self._warned = True
+        for _ in range(50):
+            if not len(bad):
+                return torch.cat([theta, self._noise.sample(n, rng)], 1) if self._noise else theta
+            theta[bad] = self._own.sample(len(bad), rng)
+            bad = bad[~self._curves.defined(theta[bad])]
+        reason, cause = self._curves.failure(theta[bad[0]])
+        raise ValueError(f"the function now fails at most of the prior. {reason}") from cause
+
+
+def _known_sd(noise: Any) -> float | None:
+    """The sd, or None if it is to be learned."""
+    if noise is None:
+        return None
+    if hasattr(noise, "support"):
+        prior = as_torch("noise", noise)
+        positive = (constraints.positive, constraints.nonnegative)
+        low = 0.0 if prior.support in positive else getattr(prior.support, "lower_bound", -1.0)
+        if prior.batch_shape or prior.event_shape or not low >= 0:
+            raise ValueError("the prior of the noise must be for one number that is above zero")
+        return None
+    if callable(noise) or np.ndim(noise):
+        raise TypeError(
+            "noise must be one sd for all designs, a prior for it, or None. For noise that varies, "
+            "use gb.CustomModel"
+        )
+    sd = noise.item() if hasattr(noise, "item") else noise
+    checks.positive("noise", sd)
+    return float(sd)
+
+
+def _vague(curves: np.ndarray) -> LogNormal:
+    """A prior for the noise, in the outcome's own unit: far below the spread of the curves.
+
+    The median is a whole power of ten, so that a saved experiment does not hang on the draws.
+    """
+    gaps = abs(curves - np.median(curves))
+    if not gaps.any():
+        raise ValueError("the function is constant, so it gives the noise no scale: give noise=")
+    power = round(math.log10(np.quantile(gaps[gaps > 0], 0.75) / 20))
+    return LogNormal(*torch.tensor([power * math.log(10), 2.0], dtype=torch.float64))
+
+
+def _named(space: Space, variables: list[str]) -> Space:
+    """Where the function names several design variables, tables are matched to those names."""
+    if space.names or len(variables) == 1:
+        return space
+    if isinstance(space, Box):
+        return Box(*(dict(zip(variables, end, strict=True)) for end in (space.low, space.high)))
+    return Candidates(dict(zip(variables, space.designs.T, strict=True)))

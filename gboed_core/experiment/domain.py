@@ -1,0 +1,160 @@
+"""A user's function on many θ, and the θ at which it has no curve.
+
+A θ is ruled out if the function fails at an edge of the design space. Every call includes the
+edges, so the verdict does not depend on the designs asked for, and a posterior fitted at some
+designs holds no θ that breaks the search among the others. Such a θ gives NaN, which is zero
+density to `SMC`.
+
+The sampler also tries values far outside the prior, where a rate of 10²⁰ would keep an ODE solver
+busy for ever. Those are first tried under a limit on their work.
+"""
+
+import warnings
+from functools import partial
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gboed_core.experiment import effort, trials
+from gboed_core.experiment.arguments import Bound
+from gboed_core.experiment.calls import UndefinedError, Values, described, quietly
+from gboed_core.experiment.marginals import Marginals
+from gboed_core.randomness import Random
+from gboed_core.spaces import Box, Space
+
+MOST_RULED_OUT = 0.1
+"""The share of the prior beyond which failures are taken for a mistake in the model."""
+WORK = 20
+"""Outside the prior, a call may take this many times the work of the dearest trial."""
+
+
+class Curves:
+    """The function's values, by the fastest kind of call that gives the right ones."""
+
+    def __init__(
+        self, function: Bound, prior: Marginals, space: Space, pointwise: bool, progress: bool
+    ) -> None:
+        self._prior, self._progress, self._edges = prior, effort.Progress(progress), _edges(space)
+        draws = prior.sample(1024, Random("trial"))
+        densities = prior.log_prob(draws)
+        self._least_density = float(densities[densities.isfinite()].min())
+        theta, self._names = draws[:128], list(prior.values(draws))
+        designs, values = self._with_edges(_inside(space))[0], self._values(theta)
+        wider = self._values(torch.cat([theta, theta.lerp(theta.median(0).values, -3.0)]))
+        with quietly():
+            self.finding = trials.over_designs(function, self._names, designs, values, pointwise)
+            self._caller = self.finding.caller
+            self.broadcasts = not pointwise and trials.broadcasts(self._caller, designs, wider)
+            at_edges = partial(self._caller.one_or_nan, self._edges, values)
+            work = max(effort.steps(partial(at_edges, row)) for row in range(trials.TRIED))
+        self._limit, self._warned = WORK * max(work, 500), False
+
+        curves = self(theta, designs)
+        failed = np.isnan(curves[:, 0])
+        if failed.mean() > MOST_RULED_OUT:
+            reason, cause = self.failure(theta[failed][0])
+            raise ValueError(
+                f"the function fails at {failed.mean():.0%} of the draws from the prior. {reason}. "
+                "Bound the prior, narrow the designs, or make the function return a number there"
+            ) from cause
+        self.examples = curves[~failed]
+        """Some curves that the prior expects, at designs across the space."""
+        with np.errstate(all="ignore"):  # The function's own warnings are heard just this once.
+            self._caller.one_or_nan(designs, values, int(failed.argmin()))
+
+    def __call__(self, theta: Tensor, designs: np.ndarray) -> np.ndarray:
+        """θ (n, p) and designs (m, dim) give (n, m), with a row of NaN where θ is ruled out."""
+        asked, places = self._with_edges(designs)
+        if self.finding.starts_at_zero and asked[0, 0] < 0:
+            raise ValueError(f"the design {asked[0, 0]:g} is before the function's start, at 0")
+        curves = self._table(theta, asked)
+        failed = theta[np.isnan(curves[:, 0])]
+        if len(failed):
+            usual = failed[self._usual(failed)]
+            for one in usual[self.defined(usual)][:1]:
+                reason, cause = self.failure(one, asked)
+                raise ValueError(
+                    "the function must have a value at every design, for any parameters that give "
+                    f"it one at the edges of the design space. {reason}"
+                ) from cause
+        return curves[:, places]
+
+    def defined(self, theta: Tensor) -> np.ndarray:
+        """Which of θ (n, p) are not ruled out."""
+        return ~np.isnan(self._table(theta, self._edges)[:, 0])
+
+    def failure(
+        self, theta: Tensor, designs: np.ndarray | None = None
+    ) -> tuple[str, BaseException | None]:
+        """Why there is no curve at one θ, and the exception that the function raised, if it did."""
+        values = self._values(theta[None])
+        start = f"With {described(self._names, values, 0)}, it"
+        with quietly():
+            if not self._usual(theta[None])[0] and self._work(values, 0) > self._limit:
+                return f"{start} took over {WORK} times its usual work", None
+            try:
+                self._caller.one(self._edges if designs is None else designs, values, 0)
+            except UndefinedError as error:
+                return f"{start} {error}", error.__cause__
+        return f"{start} failed once, and not when it was called again", None
+
+    def _table(self, theta: Tensor, designs: np.ndarray) -> np.ndarray:
+        if not len(theta):
+            return np.empty((0, len(designs)))
+        if self.broadcasts:
+            with quietly():
+                curves = self._caller.checked(designs, self._values(theta))
+            if curves is not None:
+                return curves
+        distinct, places = np.unique(theta.numpy(), axis=0, return_inverse=True)
+        return self._each(torch.from_numpy(distinct), designs)[places.reshape(-1)]
+
+    def _each(self, theta: Tensor, designs: np.ndarray) -> np.ndarray:
+        values, usual = self._values(theta), self._usual(theta)
+        curves, work = np.full((len(theta), len(designs)), np.nan), np.zeros(len(theta))
+        with quietly():
+            for row in self._progress.over(len(theta)):
+                work[row] = 0 if usual[row] else self._work(values, row)
+                if work[row] <= self._limit:
+                    curves[row] = self._caller.one_or_nan(designs, values, row)
+        if len(theta) >= 32 and np.median(work) > self._limit / 2 and not self._warned:
+            warnings.warn(
+                "the parameters have moved far outside the prior, to where the function is slow. "
+                f"Values that take over {WORK} times its usual work are ruled out, so the "
+                "posterior may be cut short: move the prior, or use a solver for stiff equations",
+                stacklevel=2,
+            )
+            self._warned = True
+        return curves
+
+    def _work(self, values: Values, row: int) -> int:
+        return effort.steps(partial(self._caller.one_or_nan, self._edges, values, row), self._limit)
+
+    def _usual(self, theta: Tensor) -> np.ndarray:
+        """Whether θ lies among the prior's own draws."""
+        return (self._prior.log_prob(theta) >= self._least_density).numpy()
+
+    def _values(self, theta: Tensor) -> Values:
+        return [x.numpy() for x in self._prior.values(theta).values()]
+
+    def _with_edges(self, designs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The designs and the edges, sorted and distinct, and the place of each design there."""
+        asked, places = np.unique(np.vstack([designs, self._edges]), axis=0, return_inverse=True)
+        return asked, places.reshape(-1)[: len(designs)]
+
+
+def _edges(space: Space) -> np.ndarray:
+    """A box's corners, or just two if there are over eight; or the outermost candidates."""
+    if isinstance(space, Box):
+        return (space.grid(2) if space.dim <= 3 else torch.stack([space.low, space.high])).numpy()
+    designs = space.designs.numpy()
+    return np.unique(designs[[*designs.argmin(0), *designs.argmax(0)]], axis=0)
+
+
+def _inside(space: Space) -> np.ndarray:
+    """A few designs for the trials. In a box, some are near the low end, where curves are steep."""
+    designs = space.sample(6, Random("trial"))
+    if isinstance(space, Box):
+        designs[:2] = space.low + (designs[:2] - space.low) * designs.new_tensor([[0.1], [0.01]])
+    return designs.numpy()

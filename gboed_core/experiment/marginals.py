@@ -1,0 +1,61 @@
+"""Independent priors, by name, as one belief about a flat and unconstrained θ.
+
+The coordinates are those that `CustomModel` gives to the same priors.
+"""
+
+import math
+import warnings
+from collections.abc import Mapping
+
+import torch
+from torch import Size, Tensor
+from torch.distributions import biject_to
+
+from gboed_core.beliefs import Belief
+from gboed_core.experiment import priors
+from gboed_core.experiment.scipy_priors import as_torch
+from gboed_core.experiment.vectorise import Precision, unvalidated
+from gboed_core.randomness import Random
+
+
+class Marginals(Belief):
+    """Each prior is SciPy's or torch's. A parameter may be constrained, or a vector."""
+
+    def __init__(self, given: Mapping[str, object]) -> None:
+        self._priors = {name: as_torch(name, prior) for name, prior in given.items()}
+        self._maps, self._shapes = {}, {}
+        with Random("check").seeding_torch(), priors.Rounding() as rounding:
+            for name, prior in self._priors.items():
+                shape = priors.checked_draw(name, prior).shape
+                rounding.judge(name, prior)
+                self._maps[name] = biject_to(prior.support)
+                self._shapes[name] = Size(self._maps[name].inverse_shape(shape))
+        for message in rounding.messages:
+            warnings.warn(message, stacklevel=3)
+        self.size = sum(shape.numel() for shape in self._shapes.values())
+
+    def values(self, theta: Tensor) -> dict[str, Tensor]:
+        """θ (..., p) by name, in the parameters' own units and in float64."""
+        return {name: self._maps[name](free) for name, free in self._split(theta).items()}
+
+    def sample(self, n: int, rng: Random) -> Tensor:
+        """n draws from one stream: (n, p)."""
+        with rng.seeding_torch(), Precision(torch.float64):
+            parts = [self._maps[k].inv(x.sample(Size([n]))) for k, x in self._priors.items()]
+        return torch.cat([part.reshape(n, -1) for part in parts], 1).to(rng.dtype)
+
+    def log_prob(self, theta: Tensor) -> Tensor:
+        total = torch.zeros(theta.shape[:-1], dtype=torch.float64)
+        with Precision(torch.float64), unvalidated():
+            for name, free in self._split(theta).items():
+                value = self._maps[name](free)
+                jacobian = self._maps[name].log_abs_det_jacobian(free, value)
+                for term in (self._priors[name].log_prob(value), jacobian):
+                    total = total + term.unsqueeze(-1).flatten(total.ndim).sum(-1)
+        # Far out, a value overflows or rounds onto an end, where a density may be infinite.
+        return total.nan_to_num(-math.inf, -math.inf, -math.inf).to(theta.dtype)
+
+    def _split(self, theta: Tensor) -> dict[str, Tensor]:
+        parts = theta.detach().double().split([x.numel() for x in self._shapes.values()], -1)
+        named = zip(self._shapes.items(), parts, strict=True)
+        return {name: part.reshape(theta.shape[:-1] + shape) for (name, shape), part in named}
