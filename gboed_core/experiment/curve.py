@@ -10,15 +10,14 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import LogNormal, Normal, constraints
+from torch.distributions import Distribution, LogNormal, Normal, constraints
 
 from gboed_core import checks
 from gboed_core.beliefs import Belief
 from gboed_core.experiment import labels
 from gboed_core.experiment.arguments import Bound
 from gboed_core.experiment.domain import Curves
-from gboed_core.experiment.marginals import Marginals
-from gboed_core.experiment.scipy_priors import as_torch
+from gboed_core.experiment.marginals import Marginals, checked
 from gboed_core.models import Model
 from gboed_core.randomness import Random
 from gboed_core.spaces import Box, Candidates, Space
@@ -59,26 +58,25 @@ class CurveModel(Model):
             raise ValueError("the model has no parameters: give at least one a prior")
         checks.one_of("pointwise", pointwise, True, False)
         checks.one_of("progress", progress, True, False)
-        self._sd = _known_sd(noise)
-        if self._sd is None and "noise" in prior:
+        self._noise = None if noise is None else _checked_noise(noise)
+        if "noise" in prior and not isinstance(self._noise, float):
             raise ValueError("'noise' is the name of the learned sd: rename that parameter")
         space = designs if isinstance(designs, Space) else Candidates(designs)
         labels.warn_of_range("designs", designs)
-        bound, own = Bound(function, list(prior), space), Marginals(prior)
+        bound = Bound(function, list(prior), space)
         self._space = _named(space, bound.variables)
-        self._curves, self._size = Curves(bound, own, self._space, pointwise, progress), own.size
-        learned = {}
-        if self._sd is None:
-            learned["noise"] = _vague(self._curves.examples) if noise is None else noise
-        elif self._curves.finding.error > self._sd / 2:
+        named = {name: checked(name, each) for name, each in prior.items()}
+        self._curves = Curves(bound, Marginals(named), self._space, pointwise, progress)
+        if not isinstance(self._noise, float):
+            named["noise"] = self._noise or _vague(self._curves.examples)
+        elif self._curves.finding.error > self._noise / 2:
             warnings.warn(
                 f"the function's value at a design moves by {self._curves.finding.error:.2g} when "
-                f"the other designs change, and the noise is {self._sd:g}. If it uses a solver, "
+                f"the other designs change, and the noise is {self._noise:g}. If it uses a solver, "
                 "lower that solver's tolerance",
                 stacklevel=2,
             )
-        self._noise = Marginals(learned) if learned else None
-        self._prior = _Prior(own, self._noise, self._curves)
+        self._prior = _Prior(Marginals(named), self._curves)
         self._prior.points(256)  # Any warning about the prior comes now.
 
     @property
@@ -95,7 +93,7 @@ class CurveModel(Model):
         return self._curves.broadcasts
 
     def outcome(self, theta: Tensor, designs: Tensor) -> Normal:
-        own, xi = theta.detach().double()[..., : self._size], designs.detach().double().numpy()
+        own, xi = theta.detach().double()[..., : self._curves.size], designs.detach().double().numpy()
         lead = np.broadcast_shapes(own.shape[:-2], xi.shape[:-2])
         n, (m, dim) = own.shape[-2], xi.shape[-2:]
         xi = np.broadcast_to(xi, (*lead, m, dim))
@@ -105,14 +103,12 @@ class CurveModel(Model):
             own = own.expand(*lead, n, -1)
             mean = np.stack([self._curves(own[i], xi[i]).T for i in np.ndindex(lead)])
         loc = torch.from_numpy(np.ascontiguousarray(mean)).reshape(*lead, m, n).to(theta.dtype)
-        if self._noise is None:
-            return Normal(loc, loc.new_tensor(self._sd), validate_args=False)
-        sd = self._noise.values(theta[..., self._size :])["noise"]
-        return Normal(loc, sd.unsqueeze(-2).to(theta.dtype), validate_args=False)
+        if isinstance(self._noise, float):
+            return Normal(loc, loc.new_tensor(self._noise), validate_args=False)
+        return Normal(loc, self.parameters(theta)["noise"].unsqueeze(-2), validate_args=False)
 
     def parameters(self, theta: Tensor) -> dict[str, Tensor]:
-        parts = self._prior.parts(theta)
-        return {k: x.to(theta.dtype) for each, part in parts for k, x in each.values(part).items()}
+        return {name: x.to(theta.dtype) for name, x in self._prior.given.values(theta).items()}
 
 
 class _Prior(Belief):
@@ -121,17 +117,12 @@ class _Prior(Belief):
     The density ignores that cut: the likelihood is zero there, and elsewhere it is a constant.
     """
 
-    def __init__(self, own: Marginals, noise: Marginals | None, curves: Curves) -> None:
-        self._own, self._noise, self._curves, self._warned = own, noise, curves, False
+    def __init__(self, given: Marginals, curves: Curves) -> None:
+        self.given, self._curves, self._warned = given, curves, False
         self._points: dict[int, np.ndarray] = {}
 
-    def parts(self, theta: Tensor) -> list[tuple[Marginals, Tensor]]:
-        """The function's parameters and then any noise, each with its columns of θ."""
-        own, noise = theta.tensor_split([self._own.size], -1)
-        return [(self._own, own), *([(self._noise, noise)] if self._noise else [])]
-
     def log_prob(self, theta: Tensor) -> Tensor:
-        return torch.stack([each.log_prob(part) for each, part in self.parts(theta)]).sum(0)
+        return self.given.log_prob(theta)
 
     def sample(self, n: int, rng: Random) -> Tensor:
         seeds = rng.integers(2**31, 1).flatten().tolist()
@@ -145,35 +136,33 @@ class _Prior(Belief):
         return torch.tensor(self._points[n])
 
     def _sample(self, n: int, rng: Random) -> Tensor:
-        theta = self._own.sample(n, rng)
-        bad = np.flatnonzero(~self._curves.defined(theta))
-        if len(bad) and not self._warned:
-            warnings.warn(
-                "the function fails at some draws from the prior, and such values are ruled out. "
-                f"{self._curves.failure(theta[bad[0]])[0]}",
-                stacklevel=2,
-            )
-            self._warned = True
+        theta, bad = torch.empty(n, self.given.size, dtype=torch.float64), np.arange(n)
+        own = theta[:, : self._curves.size]
         for _ in range(50):
+            theta[bad] = self.given.sample(len(bad), rng)
+            bad = bad[~self._curves.defined(own[bad])]
             if not len(bad):
-                return torch.cat([theta, self._noise.sample(n, rng)], 1) if self._noise else theta
-            theta[bad] = self._own.sample(len(bad), rng)
-            bad = bad[~self._curves.defined(theta[bad])]
-        reason, cause = self._curves.failure(theta[bad[0]])
+                return theta
+            reason, cause = self._curves.failure(own[bad[0]])
+            if not self._warned:
+                warnings.warn(
+                    "the function fails at some draws from the prior, and such values are ruled "
+                    f"out. {reason}",
+                    stacklevel=2,
+                )
+                self._warned = True
         raise ValueError(f"the function now fails at most of the prior. {reason}") from cause
 
 
-def _known_sd(noise: Any) -> float | None:
-    """The sd, or None if it is to be learned."""
-    if noise is None:
-        return None
+def _checked_noise(noise: Any) -> float | Distribution:
+    """The sd, or its prior."""
     if hasattr(noise, "support"):
-        prior = as_torch("noise", noise)
+        prior = checked("noise", noise)
         positive = (constraints.positive, constraints.nonnegative)
         low = 0.0 if prior.support in positive else getattr(prior.support, "lower_bound", -1.0)
         if prior.batch_shape or prior.event_shape or not low >= 0:
             raise ValueError("the prior of the noise must be for one number that is above zero")
-        return None
+        return prior
     if callable(noise) or np.ndim(noise):
         raise TypeError(
             "noise must be one sd for all designs, a prior for it, or None. For noise that varies, "

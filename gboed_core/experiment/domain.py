@@ -36,6 +36,7 @@ class Curves:
         self, function: Bound, prior: Marginals, space: Space, pointwise: bool, progress: bool
     ) -> None:
         self._prior, self._progress, self._edges = prior, effort.Progress(progress), _edges(space)
+        self.size = prior.size
         draws = prior.sample(1024, Random("trial"))
         densities = prior.log_prob(draws)
         self._least_density = float(densities[densities.isfinite()].min())

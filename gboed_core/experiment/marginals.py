@@ -9,7 +9,7 @@ from collections.abc import Mapping
 
 import torch
 from torch import Size, Tensor
-from torch.distributions import biject_to
+from torch.distributions import Distribution, biject_to
 
 from gboed_core.beliefs import Belief
 from gboed_core.experiment import priors
@@ -18,20 +18,27 @@ from gboed_core.experiment.vectorise import Precision, unvalidated
 from gboed_core.randomness import Random
 
 
-class Marginals(Belief):
-    """Each prior is SciPy's or torch's. A parameter may be constrained, or a vector."""
+def checked(name: str, given: object) -> Distribution:
+    """A prior of SciPy's or torch's as one of torch's, if it is a proper, continuous density."""
+    prior = as_torch(name, given)
+    with Random("check").seeding_torch(), priors.Rounding() as rounding:
+        priors.checked_draw(name, prior)
+        rounding.judge(name, prior)
+    for message in rounding.messages:
+        warnings.warn(message, stacklevel=3)
+    return prior
 
-    def __init__(self, given: Mapping[str, object]) -> None:
-        self._priors = {name: as_torch(name, prior) for name, prior in given.items()}
-        self._maps, self._shapes = {}, {}
-        with Random("check").seeding_torch(), priors.Rounding() as rounding:
-            for name, prior in self._priors.items():
-                shape = priors.checked_draw(name, prior).shape
-                rounding.judge(name, prior)
-                self._maps[name] = biject_to(prior.support)
-                self._shapes[name] = Size(self._maps[name].inverse_shape(shape))
-        for message in rounding.messages:
-            warnings.warn(message, stacklevel=3)
+
+class Marginals(Belief):
+    """Each prior has been `checked`. A parameter may be constrained, or a vector."""
+
+    def __init__(self, named: Mapping[str, Distribution]) -> None:
+        self._priors = dict(named)
+        self._maps = {name: biject_to(prior.support) for name, prior in named.items()}
+        self._shapes = {
+            name: Size(self._maps[name].inverse_shape(prior.batch_shape + prior.event_shape))
+            for name, prior in named.items()
+        }
         self.size = sum(shape.numel() for shape in self._shapes.values())
 
     def values(self, theta: Tensor) -> dict[str, Tensor]:
