@@ -69,15 +69,8 @@ class CurveModel(Model):
         self._curves = Curves(bound, Marginals(named), self._space, pointwise, progress)
         if not isinstance(self._noise, float):
             named["noise"] = self._noise or _vague(self._curves.examples)
-        elif self._curves.finding.error > self._noise / 2:
-            warnings.warn(
-                f"the function's value at a design moves by {self._curves.finding.error:.2g} when "
-                f"the other designs change, and the noise is {self._noise:g}. If it uses a solver, "
-                "lower that solver's tolerance",
-                stacklevel=2,
-            )
-        self._prior = _Prior(Marginals(named), self._curves)
-        self._prior.points(256)  # Any warning about the prior comes now.
+        self._prior, self._warned = _Prior(Marginals(named), self._curves), False
+        self._warn_of_dependence(self._prior.points(256), self._curves.finding.error)
 
     @property
     def prior(self) -> Belief:
@@ -93,22 +86,43 @@ class CurveModel(Model):
         return self._curves.broadcasts
 
     def outcome(self, theta: Tensor, designs: Tensor) -> Normal:
-        own, xi = theta.detach().double()[..., : self._curves.size], designs.detach().double().numpy()
+        own, xi = (
+            theta.detach().double()[..., : self._curves.size],
+            designs.detach().double().numpy(),
+        )
         lead = np.broadcast_shapes(own.shape[:-2], xi.shape[:-2])
         n, (m, dim) = own.shape[-2], xi.shape[-2:]
         xi = np.broadcast_to(xi, (*lead, m, dim))
         if own.shape[:-2].numel() == 1:  # Each call of the function then serves every design.
-            mean = self._curves(own.reshape(n, -1), xi.reshape(-1, dim)).T
+            found = [self._curves(own.reshape(n, -1), xi.reshape(-1, dim))]
         else:
-            own = own.expand(*lead, n, -1)
-            mean = np.stack([self._curves(own[i], xi[i]).T for i in np.ndindex(lead)])
-        loc = torch.from_numpy(np.ascontiguousarray(mean)).reshape(*lead, m, n).to(theta.dtype)
-        if isinstance(self._noise, float):
-            return Normal(loc, loc.new_tensor(self._noise), validate_args=False)
-        return Normal(loc, self.parameters(theta)["noise"].unsqueeze(-2), validate_args=False)
+            found = [self._curves(own.expand(*lead, n, -1)[i], xi[i]) for i in np.ndindex(lead)]
+        curves, moved = zip(*found, strict=True)
+        self._warn_of_dependence(theta, max(self._curves.finding.error, *moved))
+        mean = np.ascontiguousarray([each.T for each in curves])
+        loc = torch.from_numpy(mean).reshape(*lead, m, n).to(theta.dtype)
+        return Normal(loc, self._sd(theta), validate_args=False)
 
     def parameters(self, theta: Tensor) -> dict[str, Tensor]:
         return {name: x.to(theta.dtype) for name, x in self._prior.given.values(theta).items()}
+
+    def _sd(self, theta: Tensor) -> Tensor:
+        if isinstance(self._noise, float):
+            return theta.new_tensor(self._noise)
+        return self.parameters(theta)["noise"].unsqueeze(-2)
+
+    def _warn_of_dependence(self, theta: Tensor, moved: float) -> None:
+        """A solver's error is harmless below the noise. A few θ say too little of a learned one."""
+        if self._warned or not moved or theta.shape[-2] < 32:
+            return
+        if moved > (sd := float(self._sd(theta).median())) / 2:
+            warnings.warn(
+                f"the function's value at a design moves by {moved:.2g} when the other designs "
+                f"change, and the noise is {sd:.2g}, so fits and designs may be wrong. Make it "
+                "depend on that design alone. If it uses a solver, lower that solver's tolerance",
+                stacklevel=3,
+            )
+            self._warned = True
 
 
 class _Prior(Belief):

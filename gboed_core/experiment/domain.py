@@ -51,7 +51,7 @@ class Curves:
             work = max(effort.steps(partial(at_edges, row)) for row in range(trials.TRIED))
         self._limit, self._warned = WORK * max(work, 500), False
 
-        curves = self(theta, designs)
+        curves, _ = self(theta, designs)
         failed = np.isnan(curves[:, 0])
         if failed.mean() > MOST_RULED_OUT:
             reason, cause = self.failure(theta[failed][0])
@@ -64,8 +64,12 @@ class Curves:
         with np.errstate(all="ignore"):  # The function's own warnings are heard just this once.
             self._caller.one_or_nan(designs, values, int(failed.argmin()))
 
-    def __call__(self, theta: Tensor, designs: np.ndarray) -> np.ndarray:
-        """θ (n, p) and designs (m, dim) give (n, m), with a row of NaN where θ is ruled out."""
+    def __call__(self, theta: Tensor, designs: np.ndarray) -> tuple[np.ndarray, float]:
+        """θ (n, p) and designs (m, dim) give (n, m), with a row of NaN where θ is ruled out.
+
+        The second result is how far these designs move a typical curve's value at the edges. It is
+        zero if the value at each design depends on no other.
+        """
         asked, places = self._with_edges(designs)
         if self.finding.starts_at_zero and asked[0, 0] < 0:
             raise ValueError(f"the design {asked[0, 0]:g} is before the function's start, at 0")
@@ -79,7 +83,9 @@ class Curves:
                     "the function must have a value at every design, for any parameters that give "
                     f"it one at the edges of the design space. {reason}"
                 ) from cause
-        return curves[:, places]
+        return curves[:, places[: len(designs)]], self._moved(
+            theta, curves[:, places[len(designs) :]]
+        )
 
     def defined(self, theta: Tensor) -> np.ndarray:
         """Which of θ (n, p) are not ruled out."""
@@ -129,6 +135,13 @@ class Curves:
             self._warned = True
         return curves
 
+    def _moved(self, theta: Tensor, at_edges: np.ndarray) -> float:
+        rows = np.flatnonzero(~np.isnan(at_edges[:32, 0]) & self._usual(theta[:32]))[:5]
+        values = self._values(theta[:32])
+        with quietly():
+            gaps = [self._caller.one_or_nan(self._edges, values, k) - at_edges[k] for k in rows]
+        return float(np.median(np.nan_to_num(np.abs(gaps).max(1)))) if gaps else 0.0
+
     def _work(self, values: Values, row: int) -> int:
         return effort.steps(partial(self._caller.one_or_nan, self._edges, values, row), self._limit)
 
@@ -140,15 +153,16 @@ class Curves:
         return [x.numpy() for x in self._prior.values(theta).values()]
 
     def _with_edges(self, designs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The designs and the edges, sorted and distinct, and the place of each design there."""
+        """The designs and the edges, sorted and distinct, and the place of each there."""
         asked, places = np.unique(np.vstack([designs, self._edges]), axis=0, return_inverse=True)
-        return asked, places.reshape(-1)[: len(designs)]
+        return asked, places.reshape(-1)
 
 
 def _edges(space: Space) -> np.ndarray:
     """A box's corners, or just two if there are over eight; or the outermost candidates."""
     if isinstance(space, Box):
-        return (space.grid(2) if space.dim <= 3 else torch.stack([space.low, space.high])).numpy()
+        corners = space.grid(2) if space.dim <= 3 else torch.stack([space.low, space.high])
+        return np.unique(corners.numpy(), axis=0)
     designs = space.designs.numpy()
     return np.unique(designs[[*designs.argmin(0), *designs.argmax(0)]], axis=0)
 

@@ -52,7 +52,7 @@ def over_designs(
     also = f". Given one design at a time, it {apart}" * (str(together) != str(apart))
     raise ValueError(
         f"the function fails at every draw from the prior. With {described(names, values, 0)}, "
-        f"it {together}{also}"
+        f"it {together}{also}. It is given NumPy floats and arrays, and no tensors or tables"
     ) from together.__cause__ or apart.__cause__
 
 

@@ -244,6 +244,21 @@ def test_a_value_that_depends_on_the_other_designs_is_refused(function, space):
         gb.CurveModel(function, PRIOR, space, 0.03)
 
 
+@pytest.mark.parametrize("noise", [0.03, None])
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda t, a, k: decay(t, a, k) + 3e-4 * np.arange(np.size(t)),
+        lambda t, a, k: decay(t, a, k) * ~np.any((t > 4.1) & (t < 4.3)),
+    ],
+)
+def test_a_dependence_that_no_trial_shows_is_reported_when_it_matters(function, noise):
+    model = gb.CurveModel(function, PRIOR, BOX, noise)
+    means(model, model.prior.points(64), [1, 2])
+    with pytest.warns(UserWarning, match="when the other designs change"):
+        means(model, model.prior.points(64), np.linspace(4, 5, 200))
+
+
 def test_pointwise_never_passes_an_array():
     def function(t, a, k):
         assert all(isinstance(x, float) for x in (t, a, k))
@@ -353,7 +368,8 @@ def test_one_solve_serves_every_design_and_shows_a_bar(monkeypatch, capsys):
     monkeypatch.setattr(effort, "PATIENCE", 0)
     calls.clear(), capsys.readouterr()
     model.outcome(theta, torch.tensor(TIMES)[:, None, None])
-    assert len(calls) == 3 and all(t.tolist() == sorted(set(TIMES)) for t in calls)
+    full = [t.tolist() for t in calls if len(t) > 2]  # The rest are a check at the two edges.
+    assert full == [sorted(set(TIMES))] * 3 and len(calls) < len(theta)
     assert "0/3" in capsys.readouterr().err
     gb.CurveModel(masks, PRIOR, BOX, 0.03, progress=False)
     assert not capsys.readouterr().err
