@@ -38,6 +38,7 @@ class Curves:
         self._prior, self._progress, self._edges = prior, effort.Progress(progress), _edges(space)
         self.size = prior.size
         draws = prior.sample(1024, Random("trial"))
+        self._scale = (draws.quantile(0.84, 0) - draws.quantile(0.16, 0)) / 2
         densities = prior.log_prob(draws)
         self._least_density = float(densities[densities.isfinite()].min())
         theta, self._names = draws[:128], list(prior.values(draws))
@@ -49,7 +50,7 @@ class Curves:
             self.broadcasts = not pointwise and trials.broadcasts(self._caller, designs, wider)
             at_edges = partial(self._caller.one_or_nan, self._edges, values)
             work = max(effort.steps(partial(at_edges, row)) for row in range(trials.TRIED))
-        self._limit, self._warned = WORK * max(work, 500), False
+        self._limit, self._warned = WORK * max(work, 500), True  # There is no posterior yet.
 
         curves, _ = self(theta, designs)
         failed = np.isnan(curves[:, 0])
@@ -59,6 +60,7 @@ class Curves:
                 f"the function fails at {failed.mean():.0%} of the draws from the prior. {reason}. "
                 "Bound the prior, narrow the designs, or make the function return a number there"
             ) from cause
+        self._warned = False
         self.examples = curves[~failed]
         """Some curves that the prior expects, at designs across the space."""
         with np.errstate(all="ignore"):  # The function's own warnings are heard just this once.
@@ -83,6 +85,7 @@ class Curves:
                     "the function must have a value at every design, for any parameters that give "
                     f"it one at the edges of the design space. {reason}"
                 ) from cause
+            self._warn_of_cut(theta, failed)
         return curves[:, places[: len(designs)]], self._moved(
             theta, curves[:, places[len(designs) :]]
         )
@@ -98,8 +101,8 @@ class Curves:
         values = self._values(theta[None])
         start = f"With {described(self._names, values, 0)}, it"
         with quietly():
-            if not self._usual(theta[None])[0] and self._work(values, 0) > self._limit:
-                return f"{start} took over {WORK} times its usual work", None
+            if not self._usual(theta[None])[0] and self._too_slow(values, 0):
+                return f"{start} took over {WORK} times its usual work, as a stiff ODE does", None
             try:
                 self._caller.one(self._edges if designs is None else designs, values, 0)
             except UndefinedError as error:
@@ -119,21 +122,24 @@ class Curves:
 
     def _each(self, theta: Tensor, designs: np.ndarray) -> np.ndarray:
         values, usual = self._values(theta), self._usual(theta)
-        curves, work = np.full((len(theta), len(designs)), np.nan), np.zeros(len(theta))
+        curves = np.full((len(theta), len(designs)), np.nan)
         with quietly():
             for row in self._progress.over(len(theta)):
-                work[row] = 0 if usual[row] else self._work(values, row)
-                if work[row] <= self._limit:
+                if usual[row] or not self._too_slow(values, row):
                     curves[row] = self._caller.one_or_nan(designs, values, row)
-        if len(theta) >= 32 and np.median(work) > self._limit / 2 and not self._warned:
+        return curves
+
+    def _warn_of_cut(self, theta: Tensor, failed: Tensor) -> None:
+        """A sampler's θ surround the posterior, so failures close to their centre cut it short."""
+        distances = ((failed - theta.median(0).values) / self._scale).square().mean(1).sqrt()
+        if not self._warned and len(theta) >= 32 and (distances < 1.5).sum() > 0.05 * len(theta):
             warnings.warn(
-                "the parameters have moved far outside the prior, to where the function is slow. "
-                f"Values that take over {WORK} times its usual work are ruled out, so the "
-                "posterior may be cut short: move the prior, or use a solver for stiff equations",
-                stacklevel=2,
+                "the posterior may be cut short: the parameters have come close to values that "
+                "are ruled out because the function fails there. "
+                f"{self.failure(failed[distances.argmin()])[0]}",
+                stacklevel=4,
             )
             self._warned = True
-        return curves
 
     def _moved(self, theta: Tensor, at_edges: np.ndarray) -> float:
         rows = np.flatnonzero(~np.isnan(at_edges[:32, 0]) & self._usual(theta[:32]))[:5]
@@ -142,8 +148,9 @@ class Curves:
             gaps = [self._caller.one_or_nan(self._edges, values, k) - at_edges[k] for k in rows]
         return float(np.median(np.nan_to_num(np.abs(gaps).max(1)))) if gaps else 0.0
 
-    def _work(self, values: Values, row: int) -> int:
-        return effort.steps(partial(self._caller.one_or_nan, self._edges, values, row), self._limit)
+    def _too_slow(self, values: Values, row: int) -> bool:
+        call = partial(self._caller.one_or_nan, self._edges, values, row)
+        return effort.steps(call, self._limit) > self._limit
 
     def _usual(self, theta: Tensor) -> np.ndarray:
         """Whether θ lies among the prior's own draws."""

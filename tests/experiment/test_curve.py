@@ -437,6 +437,15 @@ def test_a_posterior_holds_nothing_that_breaks_the_next_search():
     assert experiment.ask() > 3 and np.isfinite(experiment.predict([10]).to_numpy()).all()
 
 
+def test_a_posterior_that_meets_the_failures_outside_the_prior_is_reported():
+    prior = {"a": stats.norm(1, 0.2), "k": stats.norm(0.5, 0.1)}
+    model = gb.CurveModel(lambda t, a, k: a + np.log(1 + k * t), prior, FROM_ZERO, 0.02)
+    t = np.linspace(0, 2, 8)
+    gb.Experiment(model, BAYES).tell(t, 1 + np.log(1 + 0.1 * t))
+    with pytest.warns(UserWarning, match="cut short.*k=-0.1.*gave nan at the design 10"):
+        gb.Experiment(model, BAYES).tell(t, 1 + np.log(1 - 0.12 * t))
+
+
 def test_a_design_at_which_it_fails_is_named_and_nothing_is_lost():
     experiment = fitted(gb.CurveModel(lambda t, a, k: decay(t**1.0001, a, k), PRIOR, BOX, 0.03))
     before = experiment.posterior
