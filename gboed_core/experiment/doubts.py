@@ -195,7 +195,7 @@ def _aggregate(row: Row, column: int) -> str:
 
 _OFF = re.compile(
     r"(is|flag)?(mdv|evid|cens(or|ored)?|b[lq]{2}|bloq|belowl?lo[qd]|missing|invalid|bad|"
-    r"failed|excl(uded?)?|omit(ted)?|ignored?|reject(ed)?|discard(ed)?|skip(ped)?|masked|deleted)"
+    r"excl(uded?)?|omit(ted)?|ignored?|reject(ed)?|discard(ed)?|skip(ped)?|masked|deleted)"
     r"(flag|fl)?|isnan?"
 )
 _ON = re.compile(r"(is)?(included?|used?|valid|keep|ok|good|accepted)(flag|fl)?")
@@ -218,10 +218,9 @@ def _flagged(layout: Layout, rows: list[Row]) -> Doubts:
     doses = not {"mdv", "evid"} & {*others.values()} and ("dv" in titles or {"id", "time"} < titles)
     for column, title in others.items():
         off, on = _OFF.fullmatch(title) or (doses and title == "amt"), _ON.fullmatch(title)
-        remark = re.fullmatch(
-            r"qc(flags?|status)?|quality|flag(s|ged)?|status|notes?|comments?|remarks?|"
-            r"qualifier|relation|operator|sign",
-            title,
+        checked = re.fullmatch(r"qc(flags?|status)?|quality|flag(s|ged)?", title)
+        remark = checked or re.fullmatch(
+            r"status|notes?|comments?|remarks?|qualifier|relation|operator|sign", title
         )
         raised = sum(_word(row.cell(column)) in _YES for row in rows) if remark else 0
         for row in rows if off or on or remark else ():
@@ -232,7 +231,7 @@ def _flagged(layout: Layout, rows: list[Row]) -> Doubts:
             if (
                 (off and said and not no and dosed)
                 or (on and no)
-                or (remark and _word(cell) in ("fail", "failed", "bad"))
+                or (checked and _word(cell) in ("fail", "failed", "bad"))
                 or (title in ("flag", "flagged") and _word(cell) in _YES and 2 * raised < len(rows))
                 or _VERDICT.fullmatch(_word(cell))
                 or cell in _BOUNDS

@@ -144,7 +144,7 @@ def extra(header, usual, odd):
         ("flagged", extra("time,conc,bad", "{},{},0", "4,55,1")),
         ("flagged", extra("time,conc,ok", "{},{},1", "4,55,0")),
         ("flagged", extra("time,conc,flag", "{},{},0", "4,55,1")),
-        ("flagged", extra("time,conc,status", "{},{},ok", "4,55,failed")),
+        ("flagged", extra("time,conc,flag", "{},{},ok", "4,55,bad")),
         ("flagged", extra("time,conc,skip", "{},{},0", "4,55,1")),
         ("flagged", extra("time,conc,flag", "{},{},", "4,55,<LLOQ")),
         ("flagged", extra("time,conc,qualifier", "{},{},=", "4,55,>")),
