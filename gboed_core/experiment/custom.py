@@ -10,8 +10,8 @@ from __future__ import annotations
 import inspect
 import warnings
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -29,6 +29,20 @@ from gboed_core.randomness import Random
 from gboed_core.spaces import Candidates, Space
 
 
+@contextmanager
+def _on_many(*kinds: type[Exception]) -> Iterator[None]:
+    """Explain an error from code that has already run on one value."""
+    try:
+        yield
+    except kinds as error:
+        raise ValueError(
+            "the model runs on one value but not on many. Use torch functions throughout: "
+            "torch.exp for math.exp or np.exp, torch.where for `if`, and torch.stack for "
+            "torch.tensor([a, b]). Or give the mean to gb.CurveModel, which takes any "
+            f"Python function. Torch says: {error}"
+        ) from error
+
+
 class _Program(Model):
     """A model that names its parameters one by one, and then returns the outcome's distribution."""
 
@@ -44,7 +58,9 @@ class _Program(Model):
             warnings.warn(message, stacklevel=3)
         if not self._shapes:
             raise ValueError("the model has no parameters: give at least one a prior")
-        self._check(self.prior.sample(4, Random("check")), examples)
+        with _on_many(RuntimeError):
+            theta = self.prior.sample(4, Random("check"))
+        self._check(theta, examples)
 
     @abstractmethod
     def _run(self, site: Site, design: Tensor | None) -> Any:
@@ -100,15 +116,8 @@ class _Program(Model):
                 )
             if priors.fixed_value(single) is not None or priors.is_masked(single):
                 raise ValueError("the outcome needs noise and a density: it is a Delta, or masked")
-            try:
+            with _on_many(RuntimeError, TypeError, ValueError):
                 outcome, again = self.outcome(theta, designs), self.outcome(theta, designs)
-            except (RuntimeError, TypeError, ValueError) as error:
-                raise ValueError(
-                    "the model runs on one value but not on many. Use torch functions throughout: "
-                    "torch.exp for math.exp or np.exp, torch.where for `if`, and torch.stack for "
-                    "torch.tensor([a, b]). Or give the mean to gb.CurveModel, which takes any "
-                    f"Python function. Torch says: {error}"
-                ) from error
             pairs = zip(leaves(outcome), leaves(again), strict=False)
             if not all(x.allclose(y, equal_nan=True) for x, y in pairs):
                 raise ValueError(

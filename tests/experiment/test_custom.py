@@ -204,3 +204,12 @@ def test_what_a_program_cannot_mean_is_refused(extra, message):
 def test_a_misnamed_outcome_lists_the_sites():
     with pytest.raises(ValueError, match=r"named 'conc'.*'slope', 'y'"):
         gb.PyroModel(line, BOX, outcome="conc")
+
+
+def test_a_pyro_program_that_branches_on_a_parameter_is_told_what_to_use():
+    def program(x):
+        a = pyro.sample("a", pyro.distributions.Normal(0.0, 1.0))
+        pyro.sample("y", pyro.distributions.Normal(a * x if a > 0 else -x, 1.0))
+
+    with pytest.raises(ValueError, match="torch.where for `if`"):
+        gb.PyroModel(program, gb.Box(0, 1))
