@@ -211,5 +211,5 @@ def test_a_pyro_program_that_branches_on_a_parameter_is_told_what_to_use():
         a = pyro.sample("a", pyro.distributions.Normal(0.0, 1.0))
         pyro.sample("y", pyro.distributions.Normal(a * x if a > 0 else -x, 1.0))
 
-    with pytest.raises(ValueError, match="torch.where for `if`"):
+    with pytest.raises(ValueError, match="where for `if`"):
         gb.PyroModel(program, gb.Box(0, 1))
