@@ -107,7 +107,7 @@ class SMC:
         """Carry the particles from λ = `start` to λ = `end`."""
         remaining = cloud.new_full((len(cloud), 1), end - start)
         for _ in range(MAX_STAGES):
-            rise, weights = _temper(cloud[:, -1], remaining)
+            rise, weights = temper(cloud[:, -1], remaining)
             power = end - remaining + rise
             moved = self._move(_resample(cloud, weights, rng), power, evaluate, rng)
             # A replication that has arrived waits, so that it does not depend on its batch.
@@ -147,7 +147,7 @@ class SMC:
         return cloud
 
 
-def _temper(log_gibbs: Tensor, remaining: Tensor) -> tuple[Tensor, Tensor]:
+def temper(log_gibbs: Tensor, remaining: Tensor) -> tuple[Tensor, Tensor]:
     """The rise in λ (R, 1) that halves the effective sample size, and its weights (R, n)."""
     target = (log_gibbs > NEVER).sum(-1, keepdim=True) / 2
     centred = log_gibbs - log_gibbs.amax(-1, keepdim=True)

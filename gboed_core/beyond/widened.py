@@ -16,7 +16,7 @@ class Widened(Belief):
     """
 
     def __init__(self, prior: Belief, doubt: float) -> None:
-        self.prior = prior
+        self.prior, self.doubt = prior, doubt
         self.centre = prior.points(1024).mean(-2, keepdim=True)
         self.shares = torch.tensor([1 - doubt, 0.8 * doubt, 0.2 * doubt], dtype=torch.float64)
         self.stretches = torch.tensor([1.0, 2.0, 10.0], dtype=torch.float64)
@@ -33,7 +33,8 @@ class Widened(Belief):
             copies = [peak + drop / s**2 for s in self.stretches.tolist()]
         else:
             centre = self.centre.to(theta.dtype)
-            copies = [self.prior.log_prob(centre + (theta - centre) / s) for s in self.stretches]
+            shrunk = torch.cat([centre + (theta - centre) / s for s in self.stretches], -2)
+            copies = [*self.prior.log_prob(shrunk).nan_to_num(-1e30, -1e30, -1e30).chunk(3, -1)]
         log_shares = (len(copies) * self.shares).log() - theta.shape[-1] * self.stretches.log()
         terms = torch.stack(copies, dim=-2) + log_shares.to(theta.dtype)[:, None]
         return log_mean_exp(terms.mT)[0]

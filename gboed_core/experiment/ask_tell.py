@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import os
 import warnings
-from dataclasses import replace
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,25 +16,22 @@ from torch import Tensor
 
 from gboed_core import checks, loop
 from gboed_core.beliefs import Belief
-from gboed_core.beyond.calibration import observation_weights
+from gboed_core.beyond.fit import Fit
 from gboed_core.beyond.recommended import recommended
-from gboed_core.experiment import diagnostics, labels, rounding, saving, summaries
+from gboed_core.beyond.target import weights
+from gboed_core.experiment import diagnostics, labels, rounding, saving, summaries, verdicts
 from gboed_core.experiment.observations import MAX_OBSERVATIONS
+from gboed_core.experiment.planning import Question, named_focus
 from gboed_core.inference import Data
 from gboed_core.losses import Loss
 from gboed_core.models import Model
 from gboed_core.numerics import draw, log_likelihood
 from gboed_core.randomness import Random
-from gboed_core.search import Utility, best
 from gboed_core.spaces import Candidates
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-    from pandas import DataFrame
-
-
-class DiscountWarning(UserWarning):
-    """The loss has set half of the observations aside, or more."""
+    from pandas import DataFrame, Series
 
 
 class Experiment:
@@ -79,7 +76,7 @@ class Experiment:
                 f"the loss must be shaped like outcome.log_prob(y), {list(outcome.batch_shape)}, "
                 f"not {list(np.shape(value))}: sum over the coordinates of y and nothing else"
             )
-        self._shape = outcome.event_shape
+        self._shape, self._examples = outcome.event_shape, model.prior.points(64)
         self._state, self._weights = loop.State(model.prior), torch.zeros(0, dtype=torch.float64)
 
     @property
@@ -101,25 +98,25 @@ class Experiment:
         """The names of a design's coordinates, in the order of `ask`, if a table gave any."""
         return self._design_names
 
-    def ask(self, n: int | None = None) -> Any:
+    @torch.inference_mode(False)
+    def ask(
+        self,
+        n: int | None = None,
+        *,
+        pending: object = None,
+        focus: str | Sequence[str] | None = None,
+    ) -> Any:
         """The next design, as a number or a vector; or an array of `n` to measure together.
 
-        Asking changes nothing. Each design of a batch is chosen as if those before it had been
-        measured and had come out as expected.
+        `pending` are designs that are being measured, whose outcomes are not yet known. `focus`
+        names the parameters to design for, and the others are then a nuisance. Asking changes
+        nothing.
         """
-        size, state = 1 if n is None else checks.count("n", n), self._state
-        left, chosen = self._available(state), []
-        if left is not None and not self._repeats and len(left) < size:
-            raise ValueError(f"asked for {size}, but only {len(left)} of the candidates are unused")
-        while True:
-            designs, _ = loop.choose(self.model, self._among(state), state, self._rng)
-            chosen.append(designs[0])
-            if len(chosen) == size:
-                batch = torch.stack(chosen).squeeze(1).numpy()
-                return batch if n is not None else batch[0] if batch.ndim > 1 else float(batch[0])
-            imagined = Data(designs[None], self._expected(state.belief.select(0), designs))
-            state = loop.update(self.model, self._method, state, imagined, self._rng)
+        size = 1 if n is None else checks.count("n", n)
+        batch = self._question(pending, focus).answer(size).squeeze(1).numpy()
+        return batch if n is not None else batch[0] if batch.ndim > 1 else float(batch[0])
 
+    @torch.inference_mode(False)
     def tell(self, designs: object, outcomes: object) -> None:
         """Add one observation or many, suggested or not. If any is refused, none is added.
 
@@ -143,13 +140,25 @@ class Experiment:
         if self._candidates is not None and not self._repeats:
             rounding.warn_of_near_misses(self._candidates, xi)
         new = Data(xi[None], y[None])
-        state = loop.update(self.model, self._method, self._state, new, self._rng)
-        assert state.data is not None
-        weights = observation_weights(self.model, self.loss, state.belief, state.data)[0]
-        if message := _discounted(weights):
-            warnings.warn(message, DiscountWarning, stacklevel=2)
-        self._state, self._weights = state, weights
+        self._adopt(loop.update(self.model, self._method, self._state, new, self._rng))
         self._design_names, self._outcome_names = design_names, outcome_names
+
+    @torch.inference_mode(False)
+    def remove(self, rows: object) -> DataFrame:
+        """Take back one row of `history` or several, and return them. The last row is −1.
+
+        The experiment becomes what it would be had the other rows been told at once, and they are
+        numbered from 0 again. If any row is refused, none is removed.
+        """
+        gone = labels.positions("rows", rows, len(self._weights))
+        removed, state = self.history.iloc[gone], loop.State(self.model.prior)
+        kept = torch.ones(len(self._weights), dtype=torch.bool)
+        kept[gone] = False
+        if kept.any():
+            rest = Data(*(x[kept][None] for x in self._observed()))
+            state = loop.update(self.model, self._method, state, rest, self._rng)
+        self._adopt(state)
+        return removed
 
     def predict(self, designs: object, level: float = 0.9) -> DataFrame:
         """The mean, sd and central interval of a new, sound measurement at each design.
@@ -163,28 +172,44 @@ class Experiment:
     @property
     def history(self) -> DataFrame:
         """Each observation in the order told, with its weight: 1 in full, 0 if set aside."""
-        return summaries.history(*self._observed(self._state), self._weights)
+        return summaries.history(*self._observed(), self._weights)
 
     @property
     def posterior(self) -> DataFrame:
         """The mean, sd and central 90% interval of each parameter, in its own units."""
         return summaries.posterior(self.model, self.belief)
 
+    @property
+    def noise(self) -> Series:
+        """The noise sd as a multiple of the stated one: its median and central 90% interval.
+
+        It is 1 if the noise is not revised: under a loss of your choice, if a parameter sets it, or
+        if the outcome is neither Gaussian nor log-normal.
+        """
+        return summaries.noise(self.belief)
+
+    @property
+    def converged(self) -> bool:
+        """False if the sampler's groups disagreed, so that the posterior is not to be trusted."""
+        return verdicts.converged(self.belief)
+
     def plot_fit(self, ax: Axes | None = None, color: str | None = None) -> Axes:
         """The prediction and the observations, with those that count for little drawn hollow."""
         space = self.model.space if self._candidates is None else Candidates(self._candidates)
-        observed = self._observed(self._state)
+        observed = self._observed()
         return diagnostics.fit(self.model, self.belief, space, *observed, self._weights, ax, color)
 
-    def plot_eig(self, ax: Axes | None = None) -> Axes:
-        """The Gibbs EIG of the next measurement, and the design that `ask` suggests."""
-        suggested, left = torch.tensor(self.ask(1)).reshape(-1), self._available(self._state)
-        method, step = self._method, self._state.step
-        rng = self._rng.select(0).child("design", step, "estimate")  # as in `loop.choose`
-        loss = method.design_loss or method.loss
-        utility = Utility(self.model, loss, self.belief, method.estimator, step, rng)
-        space = self.model.space if left is None else Candidates(left)
-        return diagnostics.eig(utility, space, suggested, ax)
+    def plot_eig(
+        self,
+        ax: Axes | None = None,
+        *,
+        pending: object = None,
+        focus: str | Sequence[str] | None = None,
+    ) -> Axes:
+        """What the next measurement is worth at each design, and the one that `ask` suggests."""
+        question = self._question(pending, focus)
+        value, title = question.criterion()
+        return diagnostics.eig(value, question.space(), question.answer(1)[0], ax, title)
 
     def plot_posterior(self) -> list[Axes]:
         """Each parameter's posterior beside its prior."""
@@ -216,35 +241,40 @@ class Experiment:
         )
 
     def _repr_html_(self) -> str:
-        return summaries.html(repr(self), _discounted(self._weights), self.posterior, self.history)
+        notes = [str(each) for each in self._verdicts(self._state, self._weights)]
+        return summaries.html(repr(self), " ".join(notes), self.posterior, self.history)
 
-    def _observed(self, state: loop.State) -> tuple[Tensor, Tensor]:
-        if state.data is None:
+    def _observed(self) -> tuple[Tensor, Tensor]:
+        if self._state.data is None:
             empty = self._weights.new_zeros
             return empty(0, self.model.space.dim), empty(0, *self._shape)
-        return state.data.designs[0], state.data.outcomes[0]
+        return self._state.data.designs[0], self._state.data.outcomes[0]
 
-    def _available(self, state: loop.State) -> Tensor | None:
-        """The candidates that may still be chosen. One listed twice may be measured twice."""
-        if self._candidates is None or self._repeats:
-            return self._candidates
-        return rounding.unused(self._candidates, self._observed(state)[0])
+    def _adopt(self, state: loop.State) -> None:
+        """Warn first, so that a warning which is made an error leaves the experiment as it was."""
+        belief, found = state.belief.select(0), self._weights[:0]
+        if isinstance(belief, Fit):
+            found = belief.weights
+        elif state.data is not None:
+            found = weights(self.model, self.loss, belief, state.data)
+        for verdict in self._verdicts(state, found):
+            warnings.warn(verdict, stacklevel=4)
+        self._state, self._weights = state, found
 
-    def _among(self, state: loop.State) -> loop.Method:
-        left = self._available(state)
-        if left is None:
-            return self._method
-        return replace(self._method, search=lambda utility, rng: best(left, utility(left)))
+    def _verdicts(self, state: loop.State, weights: Tensor) -> list[UserWarning]:
+        return verdicts.of(self.model, state, weights, recommended=self._loss is None)
 
-    @torch.no_grad()
-    def _expected(self, belief: Belief, design: Tensor) -> Tensor:
-        """The likeliest of some predicted outcomes. Unlike their mean, it can always occur."""
-        outcome = self.model.outcome(belief.points(256), design)
-        y = draw(outcome, Random("expected"))[0]
-        return y[log_likelihood(outcome, y[:, None, None]).logsumexp(-1).argmax()][None, None]
+    def _question(self, pending: object, focus: str | Sequence[str] | None) -> Question:
+        waiting = self._observed()[0][:0]
+        if not labels.is_empty(pending):
+            dim, begun = self.model.space.dim, len(self._weights) > 0
+            waiting, _ = labels.read("pending", pending, dim, self._design_names, begun)
+        wanted = None if focus is None else named_focus(self.model, focus)
+        settings = self._candidates, self._repeats, waiting, wanted, self._rng
+        return Question(self.model, self._method, self._state, *settings)
 
     def _refuse_impossible(self, designs: Tensor, outcomes: Tensor) -> None:
-        outcome = self.model.outcome(self.model.prior.points(64), designs)
+        outcome = self.model.outcome(self._examples, designs)
         assert outcome.support is not None
         y = outcomes.unsqueeze(1)
         possible = outcome.support.check(y).any(-1)
@@ -256,14 +286,3 @@ class Experiment:
                 f"outcomes[{row}] is {outcomes[row].tolist()}, which the model's "
                 f"{type(outcome).__name__} cannot give at the design {designs[row].tolist()}"
             )
-
-
-def _discounted(weights: Tensor) -> str:
-    """What to say if half of the observations or more have lost half their weight."""
-    aside = int((weights < 0.5).sum())
-    if len(weights) < 3 or 2 * aside < len(weights):
-        return ""
-    return (
-        f"{aside} of {len(weights)} observations have a weight below one half, so the posterior "
-        "ignores much of the data. Check their units, the prior, the noise and the loss's omega."
-    )

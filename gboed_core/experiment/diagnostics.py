@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,7 +13,6 @@ from torch import Tensor
 from gboed_core.beliefs import Belief
 from gboed_core.experiment import summaries
 from gboed_core.models import Model
-from gboed_core.search import Utility
 from gboed_core.spaces import Box, Space
 
 if TYPE_CHECKING:
@@ -62,13 +62,20 @@ def fit(
     return ax
 
 
-def eig(utility: Utility, space: Space, suggested: Tensor, ax: Axes | None) -> Axes:
+def eig(
+    utility: Callable[[Tensor], Tensor],
+    space: Space,
+    suggested: Tensor,
+    ax: Axes | None,
+    title: str = "Gibbs EIG",
+) -> Axes:
     """Over the candidates, or along each coordinate of a box through the suggested design."""
     ax, label = ax or _subplots()[0], "design"
     if isinstance(space, Box):
         for k, name in enumerate(summaries.columns("design", suggested[None])):
-            designs, colour = suggested.repeat(97, 1), _COLOURS[k % len(_COLOURS)]
-            designs[:, k] = Box(space.low[k], space.high[k]).grid(97)[:, 0]
+            along = torch.cat([Box(space.low[k], space.high[k]).grid(97)[:, 0], suggested[k, None]])
+            designs, colour = suggested.repeat(len(along), 1), _COLOURS[k % len(_COLOURS)]
+            designs[:, k] = along.sort().values
             ax.plot(designs[:, k], utility(designs), color=colour, label=name * (space.dim > 1))
         x, value = suggested, utility(suggested[None]).expand(space.dim)
         label = label if space.dim == 1 else "one coordinate, with the others as suggested"
@@ -80,7 +87,7 @@ def eig(utility: Utility, space: Space, suggested: Tensor, ax: Axes | None) -> A
         chosen = (space.designs == suggested).all(1)
         x, value = at[chosen], values[chosen]
     ax.plot(x, value, "*", color="black", markersize=12, label="suggested")
-    ax.set(xlabel=label, ylabel="Gibbs EIG (nats)")
+    ax.set(xlabel=label, ylabel=f"{title} (nats)")
     ax.legend(frameon=False, ncols=1 + space.dim // 8)
     return ax
 

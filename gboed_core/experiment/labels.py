@@ -65,6 +65,29 @@ def read(
     return result, known or found
 
 
+def is_empty(values: Any) -> bool:
+    """None, or a list, array or table with no rows."""
+    shape = getattr(values, "shape", None) or ()
+    return values is None or 0 in shape or (isinstance(values, list | tuple) and not values)
+
+
+def positions(name: str, rows: object, length: int) -> list[int]:
+    """Distinct row numbers, from one or several. Those below zero count from the end."""
+    given: Any = list(rows) if isinstance(rows, range | set) else rows
+    array = np.asarray(given.to_list() if hasattr(given, "to_list") else given).reshape(-1)
+    if not len(array):
+        raise ValueError(f"{name} is empty: give at least one")
+    if array.dtype.kind not in "iu":
+        raise ValueError(
+            f"{name} must be whole row numbers of the history, such as 3 or "
+            f"history.index[history.weight < 0.5], not {rows!r}"
+        )
+    for row in array.tolist():
+        if not -length <= row < length:
+            raise ValueError(f"there is no row {row}: the history has {length}, numbered from 0")
+    return sorted({row % length for row in array.tolist()})
+
+
 def _numbered(names: tuple[str, ...]) -> Names:
     return tuple(sorted(names, key=lambda name: (len(name), name)))
 

@@ -19,8 +19,10 @@ from torch import Tensor
 
 from gboed_core import checks, losses, models, schedules
 from gboed_core._files import write_atomically
-from gboed_core.beliefs import Gaussian, Particles
-from gboed_core.beyond import density_scores
+from gboed_core.beliefs import Belief, Gaussian, Particles
+from gboed_core.beyond import density_scores, outliers
+from gboed_core.beyond.fit import Fit
+from gboed_core.beyond.widened import Widened
 from gboed_core.inference import Data
 from gboed_core.loop import State
 from gboed_core.losses import Loss
@@ -41,6 +43,7 @@ _BUILT_IN: dict[str, Any] = {
     "WeightedScoreMatching": losses.WeightedScoreMatching,
     "DensityPower": density_scores.DensityPower,
     "OutlierMixture": density_scores.OutlierMixture,
+    "UnknownOutliers": outliers.UnknownOutliers,
     "ExponentialDecay": schedules.ExponentialDecay,
     "LinearDecay": schedules.LinearDecay,
 }
@@ -85,6 +88,10 @@ def save(path: str | os.PathLike[str], saved: Saved) -> None:
     }
     if data and isinstance(belief, Gaussian):
         record["belief"] = {"mean": belief.mean, "scale": belief.scale}
+    elif isinstance(belief, Fit):
+        doubt = belief.widened.doubt if belief.widened else 0.0
+        more = {"agreed": belief.agreed, "noise": belief.noise, "doubt": doubt}
+        record["belief"] = {"particles": belief.theta, **more}
     elif data:
         assert isinstance(belief, Particles)
         record["belief"] = {"particles": belief.theta}
@@ -143,17 +150,10 @@ def _restore(record: dict[str, Any], model: Any, loss: Any) -> Saved:
             kind = "loss" if part == "loss" else "model"
             raise ValueError(f"the experiment was saved with another {kind}: its {part} changed")
 
-    def batch(values: object) -> Tensor:
-        return checks.numbers("the saved state", values)[None]
-
-    state, kept = State(model.prior), record["belief"]
-    if kept is not None:
-        state = State(
-            Particles(batch(kept["particles"]))
-            if "particles" in kept
-            else Gaussian(batch(kept["mean"]), batch(kept["scale"])),
-            Data(batch(record["designs"]), batch(record["outcomes"])),
-        )
+    state, weights = State(model.prior), _batch(record["weights"])
+    if record["belief"] is not None:
+        data = Data(_batch(record["designs"]), _batch(record["outcomes"]))
+        state = State(_belief(record["belief"], model, data, weights), data)
     settings = record["seed"], record["candidates"], record["repeats"]
     designs, outcomes = (tuple(record[f"{x}_names"] or ()) or None for x in ("design", "outcome"))
     if designs and model.space.dim > 1 and model.space.names not in (designs, None):
@@ -161,7 +161,23 @@ def _restore(record: dict[str, Any], model: Any, loss: Any) -> Saved:
             f"the experiment was saved with another model: its design's coordinates were "
             f"{list(designs)}, and are now {list(model.space.names)}"
         )
-    return Saved(model, loss, *settings, state, batch(record["weights"])[0], designs, outcomes)
+    return Saved(model, loss, *settings, state, weights[0], designs, outcomes)
+
+
+def _belief(kept: dict[str, Any], model: Model, data: Data, weights: Tensor) -> Belief:
+    """Format 1 has particles alone. They serve as they are, until the next fit starts afresh."""
+    if "particles" not in kept:
+        return Gaussian(_batch(kept["mean"]), _batch(kept["scale"]))
+    if "agreed" not in kept:
+        return Particles(_batch(kept["particles"]))
+    noise = None if kept["noise"] is None else _batch(kept["noise"])
+    agreed = torch.tensor([bool(kept["agreed"])])
+    widened = Widened(model.prior, kept["doubt"]) if kept["doubt"] else None
+    return Fit(_batch(kept["particles"]), data, agreed, weights, noise, widened)
+
+
+def _batch(values: object) -> Tensor:
+    return checks.numbers("the saved state", values)[None]
 
 
 def _describe(x: Any) -> Any:

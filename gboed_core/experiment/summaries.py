@@ -11,12 +11,13 @@ import torch
 from torch import Tensor
 
 from gboed_core.beliefs import Belief
+from gboed_core.beyond.fit import Fit, noise_factors, with_noise
 from gboed_core.models import Model
 from gboed_core.numerics import draw, predictive_moments
 from gboed_core.randomness import Random
 
 if TYPE_CHECKING:
-    from pandas import DataFrame
+    from pandas import DataFrame, Series
 
 
 @torch.no_grad()
@@ -24,15 +25,19 @@ def predictions(model: Model, belief: Belief, designs: Tensor, level: float = 0.
     """Moments are exact given the belief's points where torch knows them. The rest is by draws."""
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, not {level!r}")
+    tamed, (model, belief) = _has_strays(belief), with_noise(model, belief)
     theta, rows = belief.points(1024).repeat(8, 1), []
     for block in designs.split(16):
         outcome = model.outcome(theta, block)
         draws = draw(outcome, Random("predict"), common=True).double()
-        summary = _summary(draws.movedim(1, -1).reshape(-1, len(theta)).numpy(), level)
+        flat = draws.movedim(1, -1).reshape(-1, len(theta)).numpy()
+        kept = _tamed(flat) if tamed else flat
+        summary = _summary(flat, level, kept)
         with suppress(NotImplementedError):
             mean, variance = predictive_moments(outcome)
             exact = torch.stack([mean.flatten(), variance.flatten().sqrt()], 1).numpy()
-            summary[:, :2] = np.where(np.isnan(exact), summary[:, :2], exact)
+            by_draws = np.isnan(exact) | (kept != flat).any(1, keepdims=True)
+            summary[:, :2] = np.where(by_draws, summary[:, :2], exact)
         rows.append(summary)
     size = outcome.event_shape.numel()
     index = columns("design", designs.repeat_interleave(size, dim=0))
@@ -50,7 +55,15 @@ def parameters(model: Model, belief: Belief) -> dict[str, np.ndarray]:
 
 def posterior(model: Model, belief: Belief) -> DataFrame:
     draws = parameters(model, belief)
-    return _indexed({"parameter": [*draws]}, _summary(np.stack([*draws.values()]), 0.9))
+    flat = np.stack([*draws.values()])
+    summary = _summary(flat, 0.9, _tamed(flat) if _has_strays(belief) else flat)
+    return _indexed({"parameter": [*draws]}, summary)
+
+
+def noise(belief: Belief) -> Series:
+    levels = {"median": 0.5, "lower": 0.05, "upper": 0.95}
+    factors = np.quantile(noise_factors(belief).numpy(), [*levels.values()])
+    return _frame({"noise factor": dict(zip(levels, factors, strict=True))})["noise factor"]
 
 
 def history(designs: Tensor, outcomes: Tensor, weights: Tensor) -> DataFrame:
@@ -80,9 +93,26 @@ def columns(name: str, values: Tensor) -> dict[str, np.ndarray]:
     return {name if len(flat) == 1 else f"{name}_{k + 1}": x for k, x in enumerate(flat)}
 
 
-def _summary(draws: np.ndarray, level: float) -> np.ndarray:
+def _has_strays(belief: Belief) -> bool:
+    return isinstance(belief, Fit) and belief.widened is not None
+
+
+def _tamed(draws: np.ndarray) -> np.ndarray:
+    """Each row, cut off at ten times its 95% interval's reach from the median.
+
+    Until data rule it out, a fiftieth of a widened prior is ten times as wide. On a log scale, one
+    such draw would outweigh all the others in a mean. A row that is mostly one value is not cut.
+    """
+    low, middle, high = np.nanquantile(draws, [0.025, 0.5, 0.975], axis=1, keepdims=True)
+    reach = np.maximum(middle - low, high - middle)
+    reach = np.where(reach > 0, 10 * reach, np.inf)
+    return draws.clip(middle - reach, middle + reach)
+
+
+def _summary(draws: np.ndarray, level: float, kept: np.ndarray) -> np.ndarray:
+    """The mean and sd of those `kept`, and the interval of the `draws`."""
     ends = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=1, method="inverted_cdf")
-    return np.stack([draws.mean(1), draws.std(1), *ends], axis=1)
+    return np.stack([kept.mean(1), kept.std(1), *ends], axis=1)
 
 
 def _indexed(index: dict[str, Any], summary: np.ndarray) -> DataFrame:

@@ -10,6 +10,7 @@ from torch import Tensor
 from gboed_core import loop, metrics
 from gboed_core.batch.store import Runs
 from gboed_core.beliefs import Belief
+from gboed_core.beyond.fit import with_noise
 from gboed_core.checks import NotFiniteError
 from gboed_core.models import LinearRegression
 from gboed_core.numerics import draw
@@ -31,8 +32,9 @@ def score(
 
     Regression is tested on its grid of 100 designs, the others on `n_designs` uniform ones.
     """
-    model, on_grid = world.model, isinstance(world.model, LinearRegression)
-    designs = model.space.grid(100).to(rng.dtype) if on_grid else model.space.sample(n_designs, rng)
+    space, on_grid = world.model.space, isinstance(world.model, LinearRegression)
+    designs = space.grid(100).to(rng.dtype) if on_grid else space.sample(n_designs, rng)
+    model, belief = with_noise(world.model, belief)
     theta, blocks = belief.sample(draws, rng), designs.split(100)
     scores: dict[str, float] = {}
     for block in blocks:

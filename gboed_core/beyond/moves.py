@@ -1,0 +1,109 @@
+"""Metropolis proposals that need no gradients, for particles of shape (H, q, m).
+
+Each of H sets of particles takes its proposals from another set, `others`. Proposals that were
+fitted to a particle itself would hold it in place, and shrink the cloud. Each proposal comes with
+the log of its Hastings ratio.
+"""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from torch import Tensor
+
+from gboed_core.numerics import exp
+from gboed_core.randomness import Random
+
+
+def leap(x: Tensor, others: Tensor, rng: Random) -> tuple[Tensor, Tensor]:
+    """Differential evolution (ter Braak, 2006): step along the gap between two other particles.
+
+    Lengths range from a thousandth of a gap, for a thin ridge, to 30 gaps, for data that point far
+    outside the cloud. Half of the steps leave some coordinates alone. A fifth of the particles move
+    to or from the cloud's centre instead, which is the way through a funnel.
+    """
+    h, q, m = x.shape
+    first, second = (others.gather(2, i.expand_as(x)) for i in rng.integers(m, 2, h, 1, m))
+    u = rng.uniform(q + 3, h, m).movedim(0, 1)
+    kind, size, whole = u[:, q:].split(1, 1)
+    short = exp(-7 * (size - 0.3).relu().square() / 0.49 - math.log(q) / 2 * (size > 0.3))
+    length = short * exp(23 * (0.15 - size).relu())
+    step = (first - second) * length * ((u[:, :q] < 0.6) | (whole < 0.5))
+    log_stretch = (kind < 0.2) * (whole - 0.5) * (4 / math.sqrt(q))
+    radial = (x - others.median(2, keepdim=True).values) * log_stretch.expm1()
+    return x + torch.where(kind < 0.2, radial, step), q * log_stretch[:, 0]
+
+
+class Mixture:
+    """A mixture of Student's t distributions, fitted to each set of `others` by a few steps of EM.
+
+    Its pieces find separate modes, and line up along a curved ridge.
+    """
+
+    def __init__(self, others: Tensor, rng: Random) -> None:
+        h, q, m = others.shape
+        k, eye = max(1, min(m // (10 * (q + 1)), 32)), torch.eye(q, dtype=others.dtype)
+        self.dof = 2 * (3 + 3 * q // 4) - q  # Near q / 2 + 6, with an even sum with q.
+        self.centre = others.mean(2, keepdim=True)
+        offsets = others - self.centre
+        floor = 1e-13 * (self.centre.abs() + offsets.abs().amax(2, keepdim=True)) + 1e-100
+        rows = torch.cat([offsets / math.sqrt(m), floor * eye], 2).mT
+        self.root = torch.linalg.qr(rows, mode="r").R.mT
+        x = self._whiten(others)
+
+        seeds = x[:, 0].gather(2, rng.integers(m, h, 1, k).expand(h, q, k)).mT[..., None]
+        nearest = (x - seeds).square().sum(2).min(1, keepdim=True).indices
+        shares = x.new_zeros(h, k, m).scatter_(1, nearest, 1.0)
+        pull = shares
+        for left in (3, 2, 1, 0):
+            counts = shares.sum(2)[..., None, None] + 1e-3
+            total = pull.sum(2)[..., None, None] + 1e-3
+            self.means = (pull @ x[:, 0].mT)[..., None] / total
+            offsets = x - self.means
+            spread = (offsets * pull[:, :, None]) @ offsets.mT / total * (1 + q / counts)
+            thin = exp(-1.5 * counts / q) + 1e-10  # A piece with few points is made broad.
+            self.factors = torch.linalg.cholesky(spread + thin * eye)
+            self.inverses = torch.linalg.solve_triangular(self.factors, eye, upper=False)
+            self.weights = counts[..., 0] / counts[..., 0].sum(1, keepdim=True)
+            widths = self.factors.diagonal(dim1=2, dim2=3).log().sum(2, keepdim=True)
+            self.log_peaks = self.weights.log() - widths
+            if left:
+                _, distances, shares, _ = self._locate(x)
+                pull = shares * (self.dof + q) / distances
+
+    def propose(self, x: Tensor, steps: Tensor, rng: Random) -> tuple[Tensor, Tensor]:
+        """A move that leaves the mixture invariant (preconditioned Crank–Nicolson).
+
+        `steps` (H, 1, m) are in (0, 1]. Below 1 the move is within a particle's own piece, and at 1
+        it is a fresh draw from any piece.
+        """
+        h, q, m = x.shape
+        white, distances, shares, before = self._locate(self._whiten(x))
+        u = rng.uniform(1 + (self.dof + q) // 2, h, 1, m)
+        own, other = (
+            (w.cumsum(1) < v).sum(1, keepdim=True).clamp_max(w.shape[1] - 1)
+            for w, v in ((shares, u[0]), (self.weights, rng.uniform(h, 1, m)))
+        )
+        scale = (distances.gather(1, own) / (-2 * u[1:].log().sum(0))).sqrt()
+        white = _pick(white, own) * (1 - steps**2).sqrt() + steps * scale * rng.normal(h, q, m)
+        new = _pick(self.factors @ white[:, None] + self.means, other.where(steps == 1, own))
+        return self.root @ new + self.centre, before - self._locate(new[:, None])[3]
+
+    def _whiten(self, x: Tensor) -> Tensor:
+        return torch.linalg.solve_triangular(self.root, x - self.centre, upper=False)[:, None]
+
+    def _locate(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """x in each piece's units, dof + its squared length, the pieces' shares, log density."""
+        white = self.inverses @ (x - self.means)
+        distances = (white * white).sum(2) + self.dof
+        logs = self.log_peaks - (self.dof + x.shape[2]) / 2 * distances.log()
+        peak = logs.amax(1, keepdim=True)
+        terms = exp(logs - peak)
+        total = terms.sum(1, keepdim=True)
+        return white, distances, terms / total, (total.log() + peak)[:, 0]
+
+
+def _pick(pieces: Tensor, index: Tensor) -> Tensor:
+    """(H, K, q, m) → (H, q, m)."""
+    return pieces.gather(1, index[:, :, None].expand(-1, -1, pieces.shape[2], -1))[:, 0]

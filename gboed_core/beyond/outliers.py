@@ -1,0 +1,119 @@
+"""An outlier mixture whose rate and side the data decide, for continuous outcomes and counts.
+
+A fixed rate of outliers has a price on clean data: it widens every interval, and it takes the tails
+for outliers, so that a fitted noise sd comes out low. Here the posterior averages over a few cases,
+one of which is that there are no outliers. Clean data soon choose it, and that is Bayes' rule.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch import distributions as dist
+from torch.distributions import Distribution
+
+from gboed_core.beyond import moments
+from gboed_core.beyond.density_scores import OutlierMixture
+from gboed_core.numerics import exp, noise_sd
+
+
+class Case(NamedTuple):
+    """With this prior `probability`, outliers occur at this `rate`, on a `side` of −1, 1 or 0."""
+
+    probability: float
+    rate: float
+    side: int = 0
+
+
+@dataclass(frozen=True)
+class UnknownOutliers(OutlierMixture):
+    """ℓ = −log((1 − ε) p(y) + ε g(y)), where ε and g's side are those of one of the `options`.
+
+    g is a Cauchy density `spread` sds wide, on the scale of `moments.to_line`. For a count it is
+    rounded and cut to the possible values, and for a category it is uniform.
+
+    Called on one observation, this is the average of the cases. `each` keeps them apart.
+    """
+
+    rate: float = 0.45
+    lean: float = 0.99
+
+    def options(self, outcome: Distribution) -> tuple[Case, ...]:
+        """One fault tends to err one way. Vectors and discrete outcomes are given no side."""
+        if outcome.event_shape or moments.is_discrete(outcome):
+            return Case(0.7, 0.0), Case(0.25, 0.05), Case(0.05, self.rate * 2 / 3)
+        sided = (Case(0.225, self.rate, side) for side in (-1, 1))
+        return Case(0.5, 0.0), Case(0.05, 0.1), *sided
+
+    def log_gibbs(self, outcome: Distribution, y: Tensor) -> Tensor:
+        rate = sum(case.probability * case.rate for case in self.options(outcome))
+        _, log_bad, odds, _ = self._parts(outcome, y)
+        return self.omega * (((1 - rate) * odds + rate).log() + log_bad)
+
+    def cases(self, outcome: Distribution, y: Tensor) -> list[Tensor]:
+        return [self.log_gibbs(outcome, y)]
+
+    def each(self, outcome: Distribution, y: Tensor) -> Tensor:
+        """−ω ℓ in each of the `options`, along a new first axis."""
+        log_good, log_bad, odds, tilt = self._parts(outcome, y)
+        logs = log_good.new_empty(len(self.options(outcome)), *log_good.shape)
+        logs[0] = log_good
+        for log, (case, bad) in zip(logs[1:], self._bad(outcome, tilt), strict=True):
+            torch.add(bad, odds, alpha=1 - case.rate, out=log).log_().add_(log_bad)
+        return logs if self.omega == 1 else self.omega * logs
+
+    def soundness(self, outcome: Distribution, y: Tensor, chances: Tensor) -> Tensor:
+        """The probability that each observation is no outlier, given those of the cases (C, n)."""
+        _, _, odds, tilt = self._parts(outcome, y)
+        pairs = zip(chances[1:], self._bad(outcome, tilt), strict=True)
+        lost = [chance * bad / (bad + (1 - case.rate) * odds) for chance, (case, bad) in pairs]
+        return 1 - torch.stack(lost).sum(0)
+
+    def _bad(self, outcome: Distribution, tilt: Tensor) -> Iterator[tuple[Case, Tensor]]:
+        """ε g over the symmetric g, in each case that has outliers."""
+        for case in self.options(outcome)[1:]:
+            lean = case.rate * self.lean * case.side
+            yield case, (tilt * lean if lean else tilt.new_zeros(())) + case.rate
+
+    def _parts(self, outcome: Distribution, y: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """log p, log g, p / g, and y in sds from the centre, cut to ±1."""
+        if isinstance(outcome, dist.Normal):
+            sd = noise_sd(outcome)
+            z, log_sd = (y - outcome.loc) / sd, sd.log()
+            squared = z * z
+            log_good = (-math.log(2 * math.pi) / 2 - log_sd).sub(squared, alpha=0.5)
+            log_bad = math.log(self.spread / math.pi) - log_sd - (squared + self.spread**2).log()
+        else:
+            log_good, (log_bad, z) = outcome.log_prob(y), self._log_bad(moments.base(outcome), y)
+            log_bad = log_bad.reshape(*log_good.shape, -1).sum(-1)
+        return log_good, log_bad, exp((log_good - log_bad).clamp(-60, 80)), z.clamp(-1, 1)
+
+    def _log_bad(self, one: Distribution, y: Tensor) -> tuple[Tensor, Tensor]:
+        """log g and the standardised y, for each coordinate."""
+        if isinstance(one, dist.Bernoulli | dist.Categorical):
+            size = one.param_shape[-1] if isinstance(one, dist.Categorical) else 2
+            zeros = y.new_zeros(torch.broadcast_shapes(y.shape, one.batch_shape))
+            return zeros - math.log(size), zeros
+        vector = isinstance(one, dist.MultivariateNormal)
+        centre, sd = (one.mean, one.stddev) if vector else moments.scalar(one)
+        if moments.is_discrete(one):
+            width = self.spread * (sd + 0.25)
+            low = getattr(one.support, "lower_bound", -math.inf)
+            high = getattr(one.support, "upper_bound", math.inf)
+            mass = ((high + 0.5 - centre) / width).atan() - ((low - 0.5 - centre) / width).atan()
+            z = (y - centre) / width
+            step = torch.atan2(1 / width, 1 + z * z - 0.25 / width**2)  # atan's rise over y ± ½
+            return (step / mass).log(), z
+        line, log_slope = moments.to_line(one, y)
+        z = (line - centre) / sd
+        return (self.spread / math.pi / (sd * (z * z + self.spread**2))).log() + log_slope, z
+
+
+def fits(outcome: Distribution) -> bool:
+    """Does `UnknownOutliers` have a g for this outcome?"""
+    one = moments.base(outcome)
+    plain = not one.event_shape or isinstance(one, dist.MultivariateNormal)
+    return plain and moments.has_moments(outcome)

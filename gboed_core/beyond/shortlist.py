@@ -1,0 +1,74 @@
+"""A few designs that stand for all of a space, whatever its scale or the width of its peaks.
+
+Thousands of designs are tried on a handful of θ. Those are kept whose outcomes respond to θ in the
+most different ways. So a plateau gets one design, and a narrow peak gets several.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from gboed_core.beliefs import Belief
+from gboed_core.beyond.moments import moments
+from gboed_core.models import Model
+from gboed_core.randomness import Random
+from gboed_core.spaces import Box
+
+DECADES = 10
+"""How close to an end of a range, or to zero, designs are tried."""
+
+
+def spread(box: Box, rng: Random) -> Tensor:
+    """Designs all over a box: evenly, on a log scale, and on its corners, edges and faces."""
+    if box.dim == 1:
+        ladder = torch.linspace(0, 1, 128, dtype=torch.float64).repeat_interleave(4)[:, None]
+        towards = torch.arange(len(ladder))[:, None] % 4
+        return torch.cat([box.grid(2049), _logarithmic(box, ladder, towards)]).unique()[:, None]
+    u, v, w = rng.to(torch.float64).uniform(3, 256, box.dim)
+    cube = torch.quasirandom.SobolEngine(box.dim).draw(1024, dtype=torch.float64)
+    cube = (cube + u[0]) % 1
+    central = 0.5 + (u - 0.5) * v[:, :1]  # In many dimensions, even designs all lie far out.
+    unit = [cube, central, v.round(), (2 * w).round() / 2, u.where(w < 0.5, v.round())]
+    even = torch.lerp(box.low, box.high, torch.cat(unit))
+    logs = _logarithmic(box, u.square(), (4 * v).long())
+    return torch.cat([even, logs, logs.where(w < 0.5, even[-256:])])
+
+
+def _logarithmic(box: Box, depth: Tensor, towards: Tensor) -> Tensor:
+    """Approach the low end, the high end, or zero from either side, as `depth` goes from 0 to 1."""
+    width, low, high = box.high - box.low, box.low, box.high
+    gap, inside = width * 10 ** (-DECADES * depth), (low < 0) & (high > 0)
+    above = torch.where(low > 0, high * (low / high) ** depth, gap.where(inside, low + gap / 2))
+    below = torch.where(high < 0, low * (high / low) ** depth, -gap.where(inside, gap / 2 - high))
+    near = torch.stack([low + gap, high - gap, above, below])
+    return near.gather(0, towards[None])[0].clamp(low, high)
+
+
+@torch.no_grad()
+def shortlist(model: Model, belief: Belief, designs: Tensor, size: int, best: int = 1) -> Tensor:
+    """The indices of `size` designs at most: the `best` most sensitive, then the most unlike."""
+    theta = belief.points(32).double()
+    found = [moments(model.outcome(theta, block)) for block in designs.split(2**13)]
+    centre, sd = (torch.cat([each[k] for each in found]) for k in (0, 1))
+    response = (centre[:, 1:] - centre[:, :-1]) / torch.maximum(sd[:, 1:], sd[:, :-1])
+    if found[0].kind == "continuous" and not torch.equal(sd[:, 1:], sd[:, :-1]):
+        response = torch.cat([response, (sd[:, 1:] / sd[:, :-1]).log()], 2)
+    response = response.nan_to_num(0, 0, 0).clamp(-1e30, 1e30).flatten(1)
+    chosen = response.square().log1p().sum(1).topk(min(best, len(designs))).indices.tolist()
+
+    # Give every way of responding the same weight, down to a ten-thousandth of the strongest.
+    response = response / response.abs().amax(0).clamp_min(1e-100)
+    sizes, axes = torch.linalg.eigh(response.mT @ response)
+    x = (response @ (axes / (sizes.relu() + 1e-8 * sizes[-1] + 1e-100).sqrt())[:, -32:]).mT
+    x = x.contiguous()
+    lengths, nearest = x.square().sum(0), torch.full((len(designs),), math.inf, dtype=x.dtype)
+    for k in range(min(size, len(designs))):
+        if k == len(chosen):
+            gap, index = nearest.max(0)
+            if gap < 1e-12:
+                break
+            chosen.append(int(index))
+        gaps = torch.addmv(lengths, x.mT, x[:, chosen[k]], alpha=-2) + lengths[chosen[k]]
+        nearest = nearest.minimum(gaps)
+    return torch.tensor(chosen)
