@@ -13,8 +13,12 @@ from gboed_core.beliefs import Belief
 from gboed_core.beyond.climb import climb, first_strides, rounds, tidy, usable
 from gboed_core.beyond.information import Information, Table, copies
 from gboed_core.beyond.shortlist import shortlist, spread
+from gboed_core.models import Model
 from gboed_core.randomness import Random
 from gboed_core.spaces import Box, Space
+
+ENOUGH = 50.0
+"""A study outweighs the prior with this much Fisher information a parameter, in prior sds."""
 
 
 def batch(
@@ -31,7 +35,7 @@ def batch(
 
     Without `repeats`, each of the space's candidates is used once at most.
     """
-    model, p = information.model, information.theta.shape[-1]
+    model = information.model
     if isinstance(space, Box):
         pool, most = spread(space, rng), 128 if space.dim == 1 else 384
     else:
@@ -46,14 +50,11 @@ def batch(
             f"{int(table.valid.sum())} of the unused candidates"
         )
 
-    # Readings so weak that the whole study would hardly move the prior are all worth most at one
-    # design, from which the parameters cannot be told apart. Plan them as the start of a study that
-    # is large enough: one with a unit of information for each parameter.
-    strongest = float(table.slopes[table.valid].square().sum((2, 3)).mean(1).max())
-    boost = p / max(strongest * (told + len(pending) + size), 1e-30)
-    if boost > 1 and size + len(pending) > 1:
-        information.weight *= boost
-        table = information.table(pool)
+    if size + len(pending) > 1:
+        boost = _boost(model, pool[table.valid], told + len(pending) + size) / information.weight
+        if boost > 1:
+            information.weight *= boost
+            table = information.table(pool)
 
     plan = _Plan(information, pool, table, pending, repeats)
     for _ in range(size):
@@ -65,6 +66,17 @@ def batch(
         plan.climb(space)
     designs = plan.pool.repeat_interleave(plan.counts.long(), 0)
     return designs[information(designs).argsort(descending=True, stable=True)]
+
+
+def _boost(model: Model, pool: Tensor, readings: int) -> float:
+    """How many times each reading must count for the study to outweigh the prior.
+
+    Readings too weak for that are all worth most at one design, from which the parameters cannot be
+    told apart. So they are planned as the start of a study that is large enough.
+    """
+    slopes = Information(model, model.prior).table(pool).slopes
+    p, strongest = slopes.shape[-1], float(slopes.square().sum((2, 3)).mean(1).max())
+    return ENOUGH * p / max(strongest * readings, 1e-30) if 1 < p <= readings else 0.0
 
 
 class _Plan:

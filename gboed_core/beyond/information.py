@@ -132,7 +132,7 @@ class Information:
         laplace = _half_log_det(rows, new.slopes)
         if self.nuisance is not None:
             lost = _half_log_det(rows @ self.nuisance, new.slopes @ self.nuisance)
-            return (laplace - lost).mean(0).where(new.valid, -math.inf)
+            return _mean(laplace - lost).where(new.valid, -math.inf)
         if old is not None and counts is not None:
             logs = torch.tensordot(counts.float(), old.alike.log(), 1)
             standing = standing * exp(logs.clamp_min(-50)) * (logs > -50)
@@ -140,7 +140,7 @@ class Information:
         everything = self.distinct.sum(1, keepdim=True).double().clamp_min(1)
         before = _log_standing(everything, everything.log())
         gain = before - _log_standing(count, everything.log() - laplace)
-        return gain.mean(0).where(new.valid, -math.inf)
+        return _mean(gain).where(new.valid, -math.inf)
 
     def __call__(self, designs: Tensor) -> Tensor:
         """The information in each design alone. It is −∞ where the model fails."""
@@ -233,6 +233,14 @@ def _half_log_det(old: Tensor, new: Tensor) -> Tensor:
             overlap = (first * rows).sum(1, keepdim=True)
             rows = rows - first * (overlap / (1 + length + (1 + length).sqrt()))
     return total
+
+
+def _mean(gains: Tensor) -> Tensor:
+    """Over the anchors, with the largest sixteenth cut down to the next.
+
+    A search would otherwise find the design that suits one anchor, such as on top of its source.
+    """
+    return gains.minimum(gains.topk(1 + len(gains) // 16, 0).values[-1]).mean(0)
 
 
 def _log_standing(count: Tensor, log_laplace: Tensor) -> Tensor:

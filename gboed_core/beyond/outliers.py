@@ -35,18 +35,28 @@ class UnknownOutliers(OutlierMixture):
     g is a Cauchy density `spread` sds wide, on the scale of `moments.to_line`. For a count it is
     rounded and cut to the possible values, and for a category it is uniform.
 
-    Called on one observation, this is the average of the cases. `each` keeps them apart.
+    Called on one observation, this is the average of the cases: for a scalar Gaussian, the plain
+    mixture at `rate`. `each` keeps them apart.
     """
 
-    rate: float = 0.45
+    rate: float = 0.2
     lean: float = 0.99
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.rate > 0.4:
+            raise ValueError(f"rate is a mean over the cases, so at most 0.4, not {self.rate!r}")
+
     def options(self, outcome: Distribution) -> tuple[Case, ...]:
-        """One fault tends to err one way. Vectors and discrete outcomes are given no side."""
+        """None, a few on both sides, or many. One fault tends to err one way.
+
+        Vectors and discrete outcomes are given no side, and fewer outliers.
+        """
         if outcome.event_shape or moments.is_discrete(outcome):
-            return Case(0.7, 0.0), Case(0.25, 0.05), Case(0.05, self.rate * 2 / 3)
-        sided = (Case(0.225, self.rate, side) for side in (-1, 1))
-        return Case(0.5, 0.0), Case(0.05, 0.1), *sided
+            shares = (0.7, 0), (0.2, 1 / 20), (0.08, 1 / 4), (0.02, 3 / 2)
+            return tuple(Case(chance, share * self.rate) for chance, share in shares)
+        few, many = self.rate / 2, self.rate * 13 / 6
+        return Case(0.5, 0.0), Case(0.05, few), Case(0.225, many, -1), Case(0.225, many, 1)
 
     def log_gibbs(self, outcome: Distribution, y: Tensor) -> Tensor:
         rate = sum(case.probability * case.rate for case in self.options(outcome))

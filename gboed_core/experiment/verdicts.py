@@ -53,7 +53,7 @@ def of(model: Model, state: State, weights: Tensor, recommended: bool) -> list[U
                 "the loss's omega."
             )
         )
-    if recommended and (text := _revised(belief) or _scattered(model, belief, state.data, weights)):
+    if recommended and (text := _revised(belief) or _scattered(model, belief, state.data)):
         found.append(NoiseWarning(text))
     return found
 
@@ -72,10 +72,10 @@ def _revised(belief: Belief) -> str:
 
 
 @torch.no_grad()
-def _scattered(model: Model, belief: Belief, data: Data, weights: Tensor) -> str:
+def _scattered(model: Model, belief: Belief, data: Data) -> str:
     """What to say if an outcome whose noise cannot be revised, such as a count, is overdispersed.
 
-    The test is on the squared residuals in sds, each cut at 9, of the observations that count.
+    The test is on the squared residuals in sds, each cut at 9. Those beyond 6 sds are outliers.
     """
     if isinstance(belief, Fit) and belief.noise is not None:
         return ""
@@ -83,10 +83,9 @@ def _scattered(model: Model, belief: Belief, data: Data, weights: Tensor) -> str
     if isinstance(base(outcome), dist.Bernoulli | dist.Normal | dist.MultivariateNormal):
         return ""
     with suppress(NotImplementedError):
-        squared = ((y - outcome.mean).square() / outcome.variance)[0].clamp_max(9)
-        each = squared.reshape(len(data), -1).nanmean(1)
-        ratio = float((weights * each).nansum() / weights.sum())
-        if ratio > max(1.3, 1 + 3.5 * (2 / float(weights.sum())) ** 0.5):
+        squared = ((y - outcome.mean).square() / outcome.variance)[0].movedim(1, 0).flatten(1)
+        near = squared[:, squared.nanmedian(0).values < 36].clamp_max(9)
+        if near.nanmean() > max(1.3, 1 + 3.5 * (2 / max(near.shape[1], 1)) ** 0.5):
             return (
                 f"The data scatter more than a {type(base(outcome)).__name__} outcome allows, so "
                 "the intervals are too narrow. Give the noise a parameter of its own, as a "

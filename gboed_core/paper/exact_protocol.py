@@ -13,20 +13,26 @@ from torch.distributions import Distribution, Laplace, Normal
 
 from gboed_core import checks
 from gboed_core.batch.store import Runs
+from gboed_core.beyond.ascent import GradientSearch
 from gboed_core.beyond.calibration import calibrated
-from gboed_core.beyond.density_scores import DensityPower
-from gboed_core.beyond.recommended import recommended
+from gboed_core.beyond.checked import CheckedSMC
+from gboed_core.beyond.density_scores import DensityPower, OutlierMixture
+from gboed_core.beyond.outliers import UnknownOutliers
+from gboed_core.beyond.quadrature import Quadrature
+from gboed_core.beyond.recommended import COARSE_QUADRATURE, recommended
+from gboed_core.beyond.smc import SMC
+from gboed_core.inference import Conjugate
 from gboed_core.loop import Method
 from gboed_core.losses import Loss, NegativeLogLikelihood, WeightedScoreMatching
-from gboed_core.models import LinearRegression
+from gboed_core.models import LinearRegression, Model
 from gboed_core.numerics import log_likelihood
 from gboed_core.paper.jobs import Config
 from gboed_core.paper.scenarios import REPLICATIONS, STEPS, World
 from gboed_core.paper.simulate import counting_divergence, simulate
 from gboed_core.randomness import Random
-from gboed_core.search import RandomDesign
+from gboed_core.search import GridSearch, RandomDesign, Search
 
-REVISION = 1
+REVISION = 2
 """Part of every key. Raise it when a change alters these results."""
 
 METHODS = (
@@ -39,12 +45,22 @@ METHODS = (
     "Random + Recommended",
     "Oracle",
 )
+ABLATIONS = (
+    "No outliers",
+    "Fixed rate",
+    "No side",
+    "No doubt",
+    "No noise factor",
+    "Gibbs EIG + Recommended",
+    "Random + Recommended",
+)
+"""The recommended method, each with one part taken out or replaced."""
 VARIANTS = ("paper", "truths from the prior", "upward outliers", "10% outliers", "tuning")
 
 
 @dataclass(frozen=True)
 class Trial:
-    """One of `METHODS` in one scenario, with the paper's truth or one of the other `VARIANTS`.
+    """One of `METHODS` or `ABLATIONS` in one scenario, under one of the `VARIANTS`.
 
     The settings of the recommended method were chosen on the variant "tuning", whose truths and
     noise are used for nothing that is reported.
@@ -59,7 +75,7 @@ class Trial:
     numerics: str = "fast"
 
     def __post_init__(self) -> None:
-        checks.one_of("method", self.method, *METHODS)
+        checks.one_of("method", self.method, *dict.fromkeys(METHODS + ABLATIONS))
         checks.one_of("variant", self.variant, *VARIANTS)
         object.__setattr__(self, "dim", self._published.dim)
 
@@ -99,17 +115,26 @@ class Trial:
             return None
         if self.method == "Oracle" and world.contamination:
             loss = TrueOutliers(rate=world.contamination, shift=world.shift)
-            return replace(recommended(model, loss), design_loss=bayes)
+            return replace(_baseline(model, loss), design_loss=bayes)
         if self.method in ("Exact Bayes", "Oracle"):
-            return recommended(model, bayes)
+            return _baseline(model, bayes)
         if self.method == "Calibrated IMQ":
-            return recommended(model, calibrated(model, WeightedScoreMatching()))
+            return _baseline(model, calibrated(model, WeightedScoreMatching()))
         if self.method == "Density power":
-            return recommended(model, calibrated(model, DensityPower()))
+            return _baseline(model, calibrated(model, DensityPower()))
         method = recommended(model)
-        if self.method == "Random + Recommended":
-            return replace(method, search=RandomDesign())
-        return replace(method, design_loss=bayes) if self.method.startswith("BEIG") else method
+        assert isinstance(sampler := method.inference, CheckedSMC)
+        return {
+            "Recommended": method,
+            "No outliers": replace(method, loss=bayes),
+            "Fixed rate": replace(method, loss=OutlierMixture(lean=UnknownOutliers.lean)),
+            "No side": replace(method, loss=UnknownOutliers(lean=0.0)),
+            "No doubt": replace(method, inference=replace(sampler, doubt=0.0)),
+            "No noise factor": replace(method, inference=replace(sampler, noise=False)),
+            "Gibbs EIG + Recommended": replace(method, estimator=COARSE_QUADRATURE),
+            "BEIG + Recommended": replace(method, estimator=COARSE_QUADRATURE, design_loss=bayes),
+            "Random + Recommended": replace(method, search=RandomDesign()),
+        }[self.method]
 
     def key(self) -> dict[str, object]:
         """The exact protocol has one set of numerics, whatever the scale."""
@@ -121,17 +146,23 @@ class Trial:
 
     @property
     def replications(self) -> int:
-        return REPLICATIONS[self.problem]
+        """The paper's count in the main comparison, and fewer for the rest."""
+        main = self.method in ("Prior only", "Exact Bayes", "Recommended", "Oracle")
+        return (
+            REPLICATIONS[self.problem] if main and self.variant == "paper" else 2 * self.block_size
+        )
 
     @property
     def block_size(self) -> int:
-        return 50
+        return 30 if self.problem == "regression" else 25
 
     @property
     def cost(self) -> float:
         if self.method == "Prior only":
             return 0.02
-        return {"regression": 0.12, "pharmacokinetics": 0.11, "location": 0.6}[self.problem]
+        checked = "Recommended" in self.method or self.method in ABLATIONS
+        baseline = {"regression": 0.12, "pharmacokinetics": 0.11, "location": 0.6}[self.problem]
+        return baseline * (4 if checked else 1)
 
     def simulate(self, replications: Sequence[int]) -> Runs:
         """The final metrics with the coverage of 90% intervals, and the time."""
@@ -151,6 +182,17 @@ class Trial:
                 order += rows
         back = [order.index(r) for r in replications]
         return {name: np.concatenate([part[name] for part in parts])[back] for name in parts[0]}
+
+
+def _baseline(model: Model, loss: Loss) -> Method:
+    """The loss's Gibbs posterior and its Gibbs EIG, with many replications in one fit."""
+    search: Search = GridSearch(49)
+    if model.space.dim > 1:
+        screen = Quadrature(32, max_nodes=16)
+        climbs = model.space.dim > 2
+        search = GradientSearch(256, *((8, 20) if climbs else (12, 0)), screen)
+    conjugate = loss.quadratic and type(model) is LinearRegression
+    return Method(loss, Conjugate() if conjugate else SMC(), COARSE_QUADRATURE, search)
 
 
 @dataclass(frozen=True, kw_only=True)
