@@ -123,7 +123,8 @@ class Trial:
         if self.method == "Density power":
             return _baseline(model, calibrated(model, DensityPower()))
         method = recommended(model)
-        assert isinstance(sampler := method.inference, CheckedSMC)
+        sampler = method.inference
+        assert isinstance(sampler, CheckedSMC)
         return {
             "Recommended": method,
             "No outliers": replace(method, loss=bayes),

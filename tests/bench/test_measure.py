@@ -2,7 +2,7 @@
 
 import pytest
 
-from gboed_core.bench import measure
+from gboed_core.bench import measure, waits
 
 
 def test_the_benchmark_compares_like_with_like():
@@ -12,3 +12,7 @@ def test_the_benchmark_compares_like_with_like():
     assert 0 < fitted["objective"] < fitted["plain_objective"] + 0.01
     whole = measure.replication("regression", 0.02)
     assert whole["eig"] == pytest.approx(whole["plain_eig"], rel=0.1)
+
+
+def test_a_release_that_is_not_in_the_history_is_not_measured():
+    assert waits.measure("0" * 40) is None

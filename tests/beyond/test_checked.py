@@ -159,10 +159,18 @@ def test_binary_data_are_fitted_as_by_bayes_and_survive_a_flipped_label():
     y = 1.0 * (np.random.default_rng(0).uniform(size=100) < special.expit(1.2 * x))
     density = stats.lognorm(0.5).pdf(b[:, 0]) * special.expit(b * x * (2 * y - 1)).prod(1)
     expected = np.average(b[:, 0], weights=density)
-    for designs, outcomes in ((x, y), ([*x, 50], [*y, 0])):
-        found = fitted(model, designs, outcomes)[0].posterior["mean"].b
-        assert found == pytest.approx(expected, rel=0.2)
-    assert fitted(model, designs, outcomes, BAYES)[0].posterior["mean"].b < 0.6 * expected
+    assert fitted(model, x, y)[0].posterior["mean"].b == pytest.approx(expected, rel=0.1)
+
+    x, y, log_b = np.append(x, 50), np.append(y, 0), np.linspace(-4, 6, 1000)
+    right = special.expit(np.exp(log_b)[:, None] * x * (2 * y - 1))
+    cases = (0.7, 0), (0.2, 0.01), (0.08, 0.05), (0.02, 0.3)
+    density = sum(chance * ((1 - rate) * right + rate / 2).prod(1) for chance, rate in cases)
+    density *= sum(w * stats.norm.pdf(log_b, 0, s) for w, s in ((0.9, 0.5), (0.08, 1), (0.02, 5)))
+    cdf, (experiment, _) = density.cumsum() / density.sum(), fitted(model, x, y)
+    draws = experiment.belief.theta[:, 0].numpy()
+    assert stats.kstest(draws, lambda v: np.interp(v, log_b, cdf)).statistic < 0.08
+    assert experiment.posterior.lower.b < expected < experiment.posterior.upper.b
+    assert fitted(model, x, y, BAYES)[0].posterior.upper.b < expected
 
 
 def two_decays(x, t, exp):

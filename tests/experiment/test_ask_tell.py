@@ -140,6 +140,7 @@ def test_an_impossible_outcome_is_refused_by_row(likelihood, bad):
     assert experiment.predict(1).notna().all(axis=None)
 
 
+@pytest.mark.filterwarnings("ignore::gboed_core.NoiseWarning")
 def test_repeated_designs_and_old_data_outside_the_range():
     experiment = told([1.0] * 40 + [50.0], [2.0] * 40 + [51.0])
     np.testing.assert_allclose(experiment.predict([1, 50])["mean"], [2, 51], atol=0.3)

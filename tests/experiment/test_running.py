@@ -102,7 +102,7 @@ def test_pending_candidates_are_used_up_and_matched_by_name():
     [("b_3", [2, 4, 2]), ("b_2", [4, 0, 4]), ("b_1", [0, 8, 0]), ("b", [3, 3, 3])],
 )
 def test_a_focus_gives_the_ds_optimal_design_of_a_quadratic(focus, counts):
-    """For the curvature, weights ¼, ½, ¼ at −1, 0, 1 (Kiefer and Wolfowitz, 1959)."""
+    """For the curvature, weights ¼, ½, ¼ at −1, 0, 1, as in the contrast that estimates it."""
     designs = np.sort(gb.Experiment(QUADRATIC).ask(sum(counts), focus=focus))
     np.testing.assert_allclose(designs, np.repeat([-1, 0, 1], counts), atol=0.1)
 

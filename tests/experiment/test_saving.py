@@ -204,3 +204,28 @@ def test_files_of_format_1_open_whole_and_go_on(name, given, outcomes, suggested
     assert suggested(experiment.ask())
     experiment.tell(experiment.ask(), 1.0)
     assert len(experiment.history) == len(outcomes) + 1
+
+
+def test_a_file_of_format_1_keeps_its_belief_and_then_learns_the_noise(tmp_path):
+    kept = json.loads((SAMPLES / "recommended.json").read_text())["belief"]["particles"]
+    gb.Experiment.load(SAMPLES / "recommended.json").save(tmp_path / "again.json")
+    experiment = gb.Experiment.load(tmp_path / "again.json")
+    assert experiment.belief.theta.tolist() == kept and (experiment.noise == 1).all()
+    experiment.tell(12, 5.0)
+    fresh = gb.Experiment(experiment.model, seed=5)
+    fresh.tell(experiment.history.design, experiment.history.outcome)
+    ends = ["lower", "upper"]
+    np.testing.assert_allclose(experiment.posterior[ends], fresh.posterior[ends], rtol=0.15)
+    assert experiment.noise.upper > 1
+
+
+def test_a_file_of_format_2_keeps_the_noise_that_was_learnt():
+    """Its 24 readings of 0.5 + 0.75 x scatter three times as much as the model says."""
+    path = SAMPLES.with_name("experiments_format_2") / "noisy.json"
+    experiment, record = gb.Experiment.load(path), json.loads(path.read_text())
+    assert experiment.belief.theta.tolist() == record["belief"]["particles"]
+    assert experiment.belief.noise.tolist() == record["belief"]["noise"]
+    assert experiment.noise.lower < 3 < experiment.noise.upper and experiment.converged
+    with pytest.warns(gb.NoiseWarning):
+        experiment.tell(experiment.ask(), 0.0)
+    assert len(experiment.history) == 25

@@ -188,7 +188,7 @@ def sections(path):
 
 
 def test_the_table_leads_from_all_of_the_paper_to_cells_that_check_it():
-    table = sections(LESSONS[-1])["From-the-paper-to-the-cells"]["prose"]
+    table = sections(LESSONS[6])["From-the-paper-to-the-cells"]["prose"]
     rows = dict(re.findall(r"^\| ([A-Z]\w+ [\w.]+) \|.*\| (.*) \|$", table, re.M))
     assert set(rows) >= {*STATEMENTS, *APPENDICES}
     for item, where in rows.items():
