@@ -32,8 +32,10 @@ from gboed_core.paper.simulate import counting_divergence, simulate
 from gboed_core.randomness import Random
 from gboed_core.search import GridSearch, RandomDesign, Search
 
-REVISION = 2
+REVISION = 1
 """Part of every key. Raise it when a change alters these results."""
+RECOMMENDED_REVISION = 1
+"""Added to it for the recommended method and its ablations. Raise it if only theirs change."""
 
 METHODS = (
     "Prior only",
@@ -139,7 +141,13 @@ class Trial:
 
     def key(self) -> dict[str, object]:
         """The exact protocol has one set of numerics, whatever the scale."""
-        return asdict(self) | {"numerics": "fast", "revision": REVISION, "protocol": "exact"}
+        revision = REVISION + RECOMMENDED_REVISION * self.is_recommended
+        return asdict(self) | {"numerics": "fast", "revision": revision, "protocol": "exact"}
+
+    @property
+    def is_recommended(self) -> bool:
+        """The recommended method or an ablation of it, which fits one replication at a time."""
+        return "Recommended" in self.method or self.method in ABLATIONS
 
     @property
     def label(self) -> str:
@@ -147,23 +155,25 @@ class Trial:
 
     @property
     def replications(self) -> int:
-        """The paper's count in the main comparison, and fewer for the rest."""
-        main = self.method in ("Prior only", "Exact Bayes", "Recommended", "Oracle")
-        return (
-            REPLICATIONS[self.problem] if main and self.variant == "paper" else 2 * self.block_size
-        )
+        """The paper's count, but for the slowest problem and the side studies of our own method."""
+        if not self.is_recommended:
+            return REPLICATIONS[self.problem]
+        if (self.method, self.variant) != ("Recommended", "paper"):
+            return self.block_size
+        return 30 if self.problem == "location" else REPLICATIONS[self.problem]
 
     @property
     def block_size(self) -> int:
-        return 30 if self.problem == "regression" else 25
+        sizes = {"regression": 30, "pharmacokinetics": 25, "location": 10}
+        return sizes[self.problem] if self.is_recommended else 50
 
     @property
     def cost(self) -> float:
         if self.method == "Prior only":
             return 0.02
-        checked = "Recommended" in self.method or self.method in ABLATIONS
-        baseline = {"regression": 0.12, "pharmacokinetics": 0.11, "location": 0.6}[self.problem]
-        return baseline * (4 if checked else 1)
+        if self.is_recommended:
+            return {"regression": 1.0, "pharmacokinetics": 0.4, "location": 2.8}[self.problem]
+        return {"regression": 0.12, "pharmacokinetics": 0.11, "location": 0.6}[self.problem]
 
     def simulate(self, replications: Sequence[int]) -> Runs:
         """The final metrics with the coverage of 90% intervals, and the time."""
