@@ -11,10 +11,11 @@ from torch import Tensor
 from gboed_core import checks
 from gboed_core.beliefs import Belief
 from gboed_core.beyond.fit import Fit, noise_factors
+from gboed_core.beyond.noise import factor
 from gboed_core.beyond.outliers import UnknownOutliers
 from gboed_core.beyond.smc import NEVER
 from gboed_core.beyond.target import Target, weights
-from gboed_core.beyond.tempering import anneal, resample
+from gboed_core.beyond.tempering import anneal, contest, resample
 from gboed_core.beyond.widened import Widened
 from gboed_core.inference import Data
 from gboed_core.losses import Loss
@@ -36,6 +37,10 @@ class CheckedSMC:
     New observations are added to the previous particles where that is safe. The fit starts again
     from the prior when one is a surprise, and whenever the history has grown by half, so that an
     explanation which early data made unlikely can return.
+
+    A fresh fit must then hold its ground against rivals, in a `contest`. One is the previous
+    particles, brought up to date. If it finds more noise than was stated, another is a fit at the
+    stated noise: tempering favours more noise over outliers, whichever the posterior prefers.
 
     With `doubt`, the prior is `Widened` by that much. With `noise`, a factor on the stated noise
     is learnt too.
@@ -85,6 +90,7 @@ class CheckedSMC:
             bare = Fit(theta.mT, data, torch.tensor(agreed), torch.ones(len(data)), noise)
             return replace(bare, weights=weights(model, loss, bare, data))
 
+        rivals = []
         if isinstance(previous, Fit) and not loss.adaptive and self._extends(previous, data):
             known, points = len(previous.data), previous.theta.mT.double()
             points = points if previous.noise is None else torch.cat([points, previous.noise[None]])
@@ -93,14 +99,17 @@ class CheckedSMC:
             if _unsurprising(cloud[-1]):
                 cloud, _, agreed = anneal(cloud, target, 1, stream)
                 result = fit(cloud, agreed)
-                if agreed and not _set_aside(loss, result)[known:].any():
+                grown = int(math.log(known, 1.5)) < int(math.log(len(data), 1.5))
+                if agreed and not grown and not _set_aside(loss, result)[known:].any():
                     return result
+                rivals.append(cloud[:-2])
 
         target = target_after(0)
         points = target.draw(model.prior, 64, stream)
         if not (target.logs(points)[1] < math.inf).all():
             raise checks.NotFiniteError("the loss gave NaN or −infinity at a draw from the prior")
         size, best = max(self.particles, self.particles // 16 * len(points)) // 4 * 4, None
+        may_hide = self.noise and isinstance(loss, UnknownOutliers)
         for attempt in range(self.attempts):
             if attempt and size * 3**attempt * len(data) > MAX_TERMS:
                 break
@@ -114,22 +123,35 @@ class CheckedSMC:
             best = evidence.max()
             shares = torch.ones(2).double() if agreed else evidence.softmax(0)
             shares = shares.repeat_interleave(cloud.shape[1] // 2)[None]
-            result = fit(resample(cloud, shares, stream, size), agreed)
+            cloud = resample(cloud, shares, stream, size)
+            for rival in rivals:
+                cloud, agreed = contest(cloud, agreed, rival, target, stream)
+            if may_hide and factor(cloud[-3]).median() > 1:
+                plain = Target(model, loss, prior, False, data, 0, previous, rng)
+                rivals.append(_at_stated_noise(plain, size, stream))
+                cloud, agreed = contest(cloud, agreed, rivals[-1], target, stream)
+                may_hide = False
+            result = fit(cloud, agreed)
             if agreed and (attempt or not _poor(loss, result)):
                 break
         return result
 
     def _extends(self, previous: Fit, data: Data) -> bool:
-        """Is this the previous history, well fitted, with a little more?"""
+        """Is this the previous history, well fitted, with more?"""
         old, known = previous.data, len(previous.data)
         return (
             bool(previous.agreed)
             and (previous.noise is not None) == self.noise
             and known < len(data)
-            and int(math.log(known, 1.5)) == int(math.log(len(data), 1.5))
             and torch.equal(old.designs, data.designs[:, :known])
             and torch.equal(old.outcomes, data.outcomes[:, :known])
         )
+
+
+def _at_stated_noise(target: Target, size: int, rng: Random) -> Tensor:
+    """Points of a `target` that has no noise factor, each with a u at which the factor is 1."""
+    cloud = target(target.draw(target.prior, size, rng).contiguous())
+    return torch.cat([anneal(cloud, target, 1, rng).cloud[:-2], 1.6 * rng.uniform(1, size) - 1])
 
 
 def _unsurprising(added: Tensor) -> bool:

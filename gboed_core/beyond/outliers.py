@@ -20,6 +20,10 @@ from gboed_core.beyond.density_scores import OutlierMixture
 from gboed_core.numerics import exp, noise_sd
 
 
+NEAR = 0.75
+"""The share of a continuous scalar's outliers that lie in a hump just beyond the noise."""
+
+
 class Case(NamedTuple):
     """With this prior `probability`, outliers occur at this `rate`, on a `side` of −1, 1 or 0."""
 
@@ -32,14 +36,16 @@ class Case(NamedTuple):
 class UnknownOutliers(OutlierMixture):
     """ℓ = −log((1 − ε) p(y) + ε g(y)), where ε and g's side are those of one of the `options`.
 
-    g is a Cauchy density `spread` sds wide, on the scale of `moments.to_line`. For a count it is
-    rounded and cut to the possible values, and for a category it is uniform.
+    g has the tails of a Cauchy density `spread` sds wide, on the scale of `moments.to_line`. For a
+    count that is rounded and cut to the possible values, and for a category g is uniform.
 
-    Called on one observation, this is the average of the cases: for a scalar Gaussian, the plain
-    mixture at `rate`. `each` keeps them apart.
+    For a continuous scalar, most of g is a hump at 5.5 ± 2 sds (if `spread` is 4). Far outliers are
+    plain under any g. Near ones are not: if g is thin there, more noise explains them better.
+
+    Called on one observation, this is the average of the cases. `each` keeps them apart.
     """
 
-    rate: float = 0.2
+    rate: float = 0.16
     lean: float = 0.99
 
     def __post_init__(self) -> None:
@@ -53,7 +59,7 @@ class UnknownOutliers(OutlierMixture):
         Vectors and discrete outcomes are given no side, and fewer outliers.
         """
         if outcome.event_shape or moments.is_discrete(outcome):
-            shares = (0.7, 0), (0.2, 1 / 20), (0.08, 1 / 4), (0.02, 3 / 2)
+            shares = (0.7, 0), (0.2, 1 / 16), (0.08, 5 / 16), (0.02, 15 / 8)
             return tuple(Case(chance, share * self.rate) for chance, share in shares)
         few, many = self.rate / 2, self.rate * 13 / 6
         return Case(0.5, 0.0), Case(0.05, few), Case(0.225, many, -1), Case(0.225, many, 1)
@@ -93,16 +99,27 @@ class UnknownOutliers(OutlierMixture):
         if isinstance(outcome, dist.Normal):
             sd = noise_sd(outcome)
             z, log_sd = (y - outcome.loc) / sd, sd.log()
-            squared = z * z
-            log_good = (-math.log(2 * math.pi) / 2 - log_sd).sub(squared, alpha=0.5)
-            log_bad = math.log(self.spread / math.pi) - log_sd - (squared + self.spread**2).log()
+            log_good = (-math.log(2 * math.pi) / 2 - log_sd).addcmul(z, z, value=-0.5)
+            log_bad = self._scalar_bad(z).log() - log_sd
         else:
-            log_good, (log_bad, z) = outcome.log_prob(y), self._log_bad(moments.base(outcome), y)
+            log_good, (log_bad, z) = outcome.log_prob(y), self._log_bad(outcome, y)
             log_bad = log_bad.reshape(*log_good.shape, -1).sum(-1)
         return log_good, log_bad, exp((log_good - log_bad).clamp(-60, 80)), z.clamp(-1, 1)
 
-    def _log_bad(self, one: Distribution, y: Tensor) -> tuple[Tensor, Tensor]:
+    def _cauchy(self, z: Tensor) -> Tensor:
+        return self.spread / math.pi / (z * z + self.spread**2)
+
+    def _scalar_bad(self, z: Tensor) -> Tensor:
+        """The symmetric g of a continuous scalar, z sds from its centre."""
+        centre, width = 2.75, self.spread / 2  # The centre is in widths.
+        mass = math.sqrt(2 * math.pi) * width * math.erfc(-centre / math.sqrt(2))
+        squared = (z.abs() / width - centre).square()
+        hump = exp(squared.clamp_max(100) / -2) * (squared < 100)
+        return ((1 - NEAR) * self._cauchy(z)).add(hump, alpha=NEAR / mass)
+
+    def _log_bad(self, outcome: Distribution, y: Tensor) -> tuple[Tensor, Tensor]:
         """log g and the standardised y, for each coordinate."""
+        one = moments.base(outcome)
         if isinstance(one, dist.Bernoulli | dist.Categorical):
             size = one.param_shape[-1] if isinstance(one, dist.Categorical) else 2
             zeros = y.new_zeros(torch.broadcast_shapes(y.shape, one.batch_shape))
@@ -119,7 +136,8 @@ class UnknownOutliers(OutlierMixture):
             return (step / mass).log(), z
         line, log_slope = moments.to_line(one, y)
         z = (line - centre) / sd
-        return (self.spread / math.pi / (sd * (z * z + self.spread**2))).log() + log_slope, z
+        bad = self._cauchy(z) if outcome.event_shape else self._scalar_bad(z)
+        return (bad / sd).log() + log_slope, z
 
 
 def fits(outcome: Distribution) -> bool:

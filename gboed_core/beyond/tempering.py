@@ -33,35 +33,59 @@ class Run(NamedTuple):
 def anneal(cloud: Tensor, target: Target, effort: int, rng: Random) -> Run:
     """Add the target's new observations by degrees.
 
-    Each stage reweights, resamples and sweeps. It sweeps again while the cloud drifts, as it does
-    where the noise is uncertain and shrinks with the fit: both groups would lag behind alike. It
-    also sweeps a few times more if they disagree.
+    Each stage reweights, resamples and moves the particles.
     """
     remaining, evidence, step = cloud.new_ones(2, 1), cloud.new_zeros(2), 0.7
-    slack = max(1.0, math.sqrt(1024 / cloud.shape[1]))
     for _ in range(MAX_STAGES):
         added = cloud[-1].view(2, -1)
         rise = temper(added, remaining)[0].amin()
         evidence += (rise * added).logsumexp(1) - math.log(added.shape[1])
         cloud, remaining = resample(cloud, (rise * added).softmax(1), rng), remaining - rise
         power = 1 - float(remaining[0])
-        patience = effort * (1 if remaining.any() else 4)
-        for _ in range(40 * effort):
-            before = cloud[-2] + power * cloud[-1]
-            cloud, step = _sweep(cloud, target, power, step, effort, rng)
-            rows = torch.cat([cloud[:-2], cloud[-2:-1] + power * cloud[-1:]])
-            drifting = gap(before[None], rows[-1:]) > DRIFT * slack
-            agreed = not drifting and gap(*rows.chunk(2, 1)) < TOLERANCE * slack
-            patience -= not drifting
-            if agreed or patience < 0:
-                break
+        cloud, step, agreed = _settle(cloud, target, power, step, effort, rng)
         if not remaining.any():
-            moving = bool((cloud[:-2].amin(1) < cloud[:-2].amax(1)).all())
-            return Run(cloud, evidence, agreed and moving)
+            return Run(cloud, evidence, agreed)
     raise checks.NotFiniteError(
         f"the posterior was not reached in {MAX_STAGES} stages: the data lie too far from "
         "anything that the prior predicts. Check their units, or widen the prior"
     )
+
+
+def contest(
+    cloud: Tensor, agreed: bool, rival: Tensor, target: Target, rng: Random
+) -> tuple[Tensor, bool]:
+    """If `rival` points (q, n) are more probable, add some to each group and let the moves decide.
+
+    Tempering can pass by a mode that is narrow and high. Once a few particles are in it, the
+    others can jump there, or they can leave. Returns the cloud, and whether its groups agree.
+    """
+    rival = target(rival)
+    if rival[-2:].sum(0).median() < cloud[-2:].sum(0).median() + 0.5:
+        return cloud, agreed
+    mixed = rival.where(torch.arange(cloud.shape[1]) % 4 == 0, cloud)
+    cloud, _, agreed = _settle(mixed, target, 1.0, 0.7, 2, rng)
+    return cloud, agreed
+
+
+def _settle(
+    cloud: Tensor, target: Target, power: float, step: float, effort: int, rng: Random
+) -> tuple[Tensor, float, bool]:
+    """Sweep until the groups come to rest in agreement, and say whether they did.
+
+    It sweeps again while the cloud drifts, as it does where the noise is uncertain and shrinks with
+    the fit: both groups would lag behind alike. It also sweeps a few times more if they disagree.
+    """
+    slack, patience = max(1.0, math.sqrt(1024 / cloud.shape[1])), effort * (4 if power == 1 else 1)
+    for _ in range(40 * effort):
+        before = cloud[-2] + power * cloud[-1]
+        cloud, step = _sweep(cloud, target, power, step, effort, rng)
+        rows = torch.cat([cloud[:-2], cloud[-2:-1] + power * cloud[-1:]])
+        drifting = gap(before[None], rows[-1:]) > DRIFT * slack
+        agreed = not drifting and gap(*rows.chunk(2, 1)) < TOLERANCE * slack
+        patience -= not drifting
+        if agreed or patience < 0:
+            break
+    return cloud, step, agreed and bool((cloud[:-2].amin(1) < cloud[:-2].amax(1)).all())
 
 
 def gap(first: Tensor, second: Tensor) -> float:

@@ -59,9 +59,9 @@ def of(model: Model, state: State, weights: Tensor, recommended: bool) -> list[U
 
 
 def _revised(belief: Belief) -> str:
-    """What to say if the noise is off by a fifth or more, with probability 0.95."""
+    """What to say if the noise is off by a fifth or more, with probability 0.75."""
     factors = noise_factors(belief)
-    low, middle, high = factors.quantile(factors.new_tensor([0.05, 0.5, 0.95])).tolist()
+    low, middle, high = factors.quantile(factors.new_tensor([0.25, 0.5, 0.75])).tolist()
     if low < 1.2 and high > 1 / 1.2:
         return ""
     cause = " A model that does not fit the data looks the same: see plot_fit()." * (middle > 1)

@@ -34,7 +34,7 @@ from gboed_core.search import GridSearch, RandomDesign, Search
 
 REVISION = 1
 """Part of every key. Raise it when a change alters these results."""
-RECOMMENDED_REVISION = 1
+RECOMMENDED_REVISION = 2
 """Added to it for the recommended method and its ablations. Raise it if only theirs change."""
 
 METHODS = (
@@ -158,8 +158,10 @@ class Trial:
         """The paper's count, but for the slowest problem and the side studies of our own method."""
         if not self.is_recommended:
             return REPLICATIONS[self.problem]
-        if (self.method, self.variant) != ("Recommended", "paper"):
+        if self.variant != "paper":
             return self.block_size
+        if self.method != "Recommended":
+            return self.block_size * (2 if self.problem == "pharmacokinetics" else 1)
         return 30 if self.problem == "location" else REPLICATIONS[self.problem]
 
     @property
@@ -172,7 +174,7 @@ class Trial:
         if self.method == "Prior only":
             return 0.02
         if self.is_recommended:
-            return {"regression": 1.0, "pharmacokinetics": 0.4, "location": 2.8}[self.problem]
+            return {"regression": 1.0, "pharmacokinetics": 0.4, "location": 6.0}[self.problem]
         return {"regression": 0.12, "pharmacokinetics": 0.11, "location": 0.6}[self.problem]
 
     def simulate(self, replications: Sequence[int]) -> Runs:

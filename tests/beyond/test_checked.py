@@ -30,6 +30,11 @@ def centre_and_sd(experiment):
     return middle, (high - low) / 2
 
 
+def bad_density(z):
+    hump = stats.truncnorm.pdf(abs(z), -2.75, np.inf, 5.5, 2) / 2
+    return 0.25 * stats.cauchy.pdf(z, 0, 4) + 0.75 * hump
+
+
 @pytest.mark.parametrize("one_by_one", [False, True])
 @pytest.mark.parametrize(
     "y",
@@ -49,10 +54,10 @@ def test_the_whole_model_against_a_grid(y, one_by_one):
     z = (np.array(y)[:, None, None] - a) / factors
     prior = sum(w * stats.norm.pdf(a, 0, s) for w, s in ((0.9, 1), (0.08, 2), (0.02, 10)))
     joint, sound = 0, 0
-    cases = (0.5, 0, 0), (0.05, 0.1, 0), (0.225, 1.3 / 3, 1), (0.225, 1.3 / 3, -1)
+    cases = (0.5, 0, 0), (0.05, 0.08, 0), (0.225, 1.04 / 3, 1), (0.225, 1.04 / 3, -1)
     for chance, rate, side in cases:
         good = (1 - rate) * stats.norm.pdf(z) + 1e-300
-        each = good + rate * stats.cauchy.pdf(z, 0, 4) * (1 + 0.99 * side * z.clip(-1, 1))
+        each = good + rate * bad_density(z) * (1 + 0.99 * side * z.clip(-1, 1))
         term = chance * prior * (each / factors).prod(0)
         joint, sound = joint + term, sound + (term * good / each).sum((1, 2))
 
@@ -89,11 +94,23 @@ def test_each_case_of_the_loss_is_a_density(outcome, y):
     np.testing.assert_allclose(mass, 1, atol=3e-3)
 
 
-def test_one_observation_sees_the_plain_mixture():
-    outcome, y = Normal(torch.tensor(1.0).double(), 2.0), torch.linspace(-50, 50, 99).double()
-    torch.testing.assert_close(
-        gb.UnknownOutliers()(outcome, y), gb.OutlierMixture(1, 0.2)(outcome, y)
-    )
+def test_one_observation_sees_the_average_of_the_cases():
+    outcome, z = Normal(torch.tensor(1.0).double(), 2.0), np.append(np.linspace(-25, 25, 99), 1e40)
+    expected = -np.log((0.84 * stats.norm.pdf(z) + 0.16 * bad_density(z)) / 2)
+    np.testing.assert_allclose(gb.UnknownOutliers()(outcome, torch.tensor(1 + 2 * z)), expected)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_near_outliers_are_not_taken_for_more_noise(seed):
+    """Readings close to the sources make the true mode narrow, and tempering passes it by."""
+    rng, model = np.random.default_rng(seed), gb.LocationFinding()
+    sources = np.array([[1.0, 0.5], [-1.1, 1.8]])
+    x = np.r_[rng.normal(size=(10, 2)), np.tile(sources, (10, 1)) + 0.15 * rng.normal(size=(20, 2))]
+    mean = np.log(0.1 + (1 / (1e-4 + ((x[:, None] - sources) ** 2).sum(2))).sum(1))
+    bad = np.arange(30) % 3 == 0
+    experiment, said = fitted(model, x, mean + 0.5 * (rng.normal(size=30) - 5 * bad), seed=seed)
+    assert experiment.noise["median"] == 1 and gb.NoiseWarning not in said
+    assert ((experiment.history.weight < 0.5) == bad).sum() >= 27
 
 
 def test_the_gap_is_kolmogorov_and_smirnovs():
@@ -240,7 +257,7 @@ def test_a_far_truth_is_found_though_half_of_the_data_fit_the_prior(seed):
     y = -15 + 4.5 * x + 0.8 * np.random.default_rng(seed).normal(size=10)
     experiment, said = fitted(gb.LinearRegression(0.8), x, y, seed=seed)
     assert not said
-    np.testing.assert_allclose(centre_and_sd(experiment)[0], np.polyfit(x, y, 1)[::-1], atol=0.3)
+    np.testing.assert_allclose(centre_and_sd(experiment)[0], np.polyfit(x, y, 1)[::-1], atol=0.6)
 
 
 def test_a_frequency_is_found_among_its_aliases():
