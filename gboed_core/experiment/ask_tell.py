@@ -163,7 +163,8 @@ class Experiment:
     def predict(self, designs: object, level: float = 0.9) -> DataFrame:
         """The mean, sd and central interval of a new, sound measurement at each design.
 
-        The index holds the designs. A vector outcome has one row for each of its coordinates.
+        The index holds the designs, under their names if the model's `Box` has any. A vector
+        outcome has one row for each of its coordinates.
         """
         begun = len(self._weights) > 0
         xi, _ = labels.read("designs", designs, self.model.space.dim, self._design_names, begun)

@@ -50,6 +50,7 @@ def read(
     `begun` says that there are observations already, whose order new names cannot vouch for.
     """
     _, found = checks.table(name, values, point=width > 1)
+    found = found or (_column_name(values) if width == 1 else None)
     if found and all(map(_OUR_OWN.fullmatch, found)):  # from `history` or `predict`
         return checks.rows(name, values, width, known or _numbered(found)), known
     result = checks.rows(name, values, width, known)
@@ -63,6 +64,13 @@ def read(
             stacklevel=3,
         )
     return result, known or found
+
+
+def _column_name(values: Any) -> Names:
+    """The name of a Series or an index. A row taken from a table is named for the row instead."""
+    name = getattr(values, "name", None)
+    row = hasattr(values, "iloc") and len(values) == 1 and isinstance(values.index[0], str)
+    return (name,) if isinstance(name, str) and name and not row else None
 
 
 def is_empty(values: Any) -> bool:

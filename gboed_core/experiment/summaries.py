@@ -15,9 +15,12 @@ from gboed_core.beyond.fit import Fit, noise_factors, with_noise
 from gboed_core.models import Model
 from gboed_core.numerics import draw, predictive_moments
 from gboed_core.randomness import Random
+from gboed_core.spaces import Box
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Series
+
+SUMMARY = ("mean", "sd", "lower", "upper")
 
 
 @torch.no_grad()
@@ -41,6 +44,9 @@ def predictions(model: Model, belief: Belief, designs: Tensor, level: float = 0.
         rows.append(summary)
     size = outcome.event_shape.numel()
     index = columns("design", designs.repeat_interleave(size, dim=0))
+    names = model.space.names if isinstance(model.space, Box) else None
+    if names and len({*names} - {"outcome", *SUMMARY}) == len(names):
+        index = dict(zip(names, index.values(), strict=True))
     if outcome.event_shape:
         index["outcome"] = np.tile(np.arange(1, size + 1), len(designs))
     return _indexed(index, np.concatenate(rows))
@@ -116,7 +122,7 @@ def _summary(draws: np.ndarray, level: float, kept: np.ndarray) -> np.ndarray:
 
 
 def _indexed(index: dict[str, Any], summary: np.ndarray) -> DataFrame:
-    values = dict(zip(("mean", "sd", "lower", "upper"), summary.T, strict=True))
+    values = dict(zip(SUMMARY, summary.T, strict=True))
     return _frame(index | values).set_index([*index])
 
 

@@ -141,6 +141,28 @@ def test_a_design_space_gives_the_names():
         assert by_name.value == by_place.value
 
 
+def test_predictions_are_indexed_by_the_names_of_a_box():
+    experiment = gb.Experiment(plane(gb.Box({"temp": 20, "ph": 5}, [40, 9])))
+    predicted = experiment.predict(FIRST[["ph", "temp"]])
+    assert predicted.index.to_frame().to_dict("list") == {"temp": [20, 30], "ph": [5, 7]}
+    assert experiment.predict(predicted.index).equals(predicted)
+    clashing = gb.Experiment(plane(gb.Box({"mean": 20, "ph": 5}, [40, 9])))
+    assert clashing.predict([20, 5]).index.names == ["design_1", "design_2"]
+
+
+def test_columns_told_the_other_way_round_are_spoken_of():
+    data, experiment = pd.DataFrame({"x": [1.0, 2.0], "y": [1.5, 2.5]}, ["a", "b"]), line()
+    experiment.tell(data.x, data.y)
+    experiment.tell(data.loc["a", ["x"]], data.y["a"])
+    experiment.tell(experiment.history.design, experiment.history.outcome)
+    with pytest.warns(UserWarning, match="is the column") as caught:
+        experiment.tell(data.y, data.x)
+    assert [str(each.message).split(":")[0] for each in caught] == [
+        "designs is the column 'y', but was 'x' before",
+        "outcomes is the column 'x', but was 'y' before",
+    ]
+
+
 def test_indexes_that_disagree_are_refused():
     data, experiment = pd.DataFrame({"x": [3.0, 1.0, 2.0], "y": [30.0, 10.0, 20.0]}), line()
     with pytest.raises(ValueError, match="different indexes"):
