@@ -20,10 +20,6 @@ from gboed_core.beyond.density_scores import OutlierMixture
 from gboed_core.numerics import exp, noise_sd
 
 
-NEAR = 0.75
-"""The share of a continuous scalar's outliers that lie in a hump just beyond the noise."""
-
-
 class Case(NamedTuple):
     """With this prior `probability`, outliers occur at this `rate`, on a `side` of −1, 1 or 0."""
 
@@ -39,19 +35,22 @@ class UnknownOutliers(OutlierMixture):
     g has the tails of a Cauchy density `spread` sds wide, on the scale of `moments.to_line`. For a
     count that is rounded and cut to the possible values, and for a category g is uniform.
 
-    For a continuous scalar, most of g is a hump at 5.5 ± 2 sds (if `spread` is 4). Far outliers are
-    plain under any g. Near ones are not: if g is thin there, more noise explains them better.
+    For a continuous scalar, a share `near` of g is a hump at 5.5 ± 2 sds (if `spread` is 4). Far
+    outliers are plain under any g. But if g is thin at near ones, more noise explains them better.
 
     Called on one observation, this is the average of the cases. `each` keeps them apart.
     """
 
     rate: float = 0.16
     lean: float = 0.99
+    near: float = 0.75
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.rate > 0.4:
             raise ValueError(f"rate is a mean over the cases, so at most 0.4, not {self.rate!r}")
+        if not 0 <= self.near < 1:
+            raise ValueError(f"near must be at least 0 and below 1, not {self.near!r}")
 
     def options(self, outcome: Distribution) -> tuple[Case, ...]:
         """None, a few on both sides, or many. One fault tends to err one way.
@@ -115,7 +114,7 @@ class UnknownOutliers(OutlierMixture):
         mass = math.sqrt(2 * math.pi) * width * math.erfc(-centre / math.sqrt(2))
         squared = (z.abs() / width - centre).square()
         hump = exp(squared.clamp_max(100) / -2) * (squared < 100)
-        return ((1 - NEAR) * self._cauchy(z)).add(hump, alpha=NEAR / mass)
+        return ((1 - self.near) * self._cauchy(z)).add(hump, alpha=self.near / mass)
 
     def _log_bad(self, outcome: Distribution, y: Tensor) -> tuple[Tensor, Tensor]:
         """log g and the standardised y, for each coordinate."""

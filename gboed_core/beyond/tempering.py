@@ -54,15 +54,16 @@ def anneal(cloud: Tensor, target: Target, effort: int, rng: Random) -> Run:
 def contest(
     cloud: Tensor, agreed: bool, rival: Tensor, target: Target, rng: Random
 ) -> tuple[Tensor, bool]:
-    """If `rival` points (q, n) are more probable, add some to each group and let the moves decide.
+    """If `rival` points (q, m) are more probable, add some to each group and let the moves decide.
 
     Tempering can pass by a mode that is narrow and high. Once a few particles are in it, the
     others can jump there, or they can leave. Returns the cloud, and whether its groups agree.
     """
-    rival = target(rival)
+    places = torch.arange(cloud.shape[1])
+    rival = target(rival[:, places * rival.shape[1] // len(places)])
     if rival[-2:].sum(0).median() < cloud[-2:].sum(0).median() + 0.5:
         return cloud, agreed
-    mixed = rival.where(torch.arange(cloud.shape[1]) % 4 == 0, cloud)
+    mixed = rival.where(places % 4 == 0, cloud)
     cloud, _, agreed = _settle(mixed, target, 1.0, 0.7, 2, rng)
     return cloud, agreed
 
