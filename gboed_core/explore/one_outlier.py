@@ -16,6 +16,8 @@ from torch import Tensor
 
 from gboed_core import loop
 from gboed_core.beyond.calibration import observation_weights
+from gboed_core.beyond.fit import at_usual_noise
+from gboed_core.beyond.information import Information
 from gboed_core.beyond.quadrature import Quadrature
 from gboed_core.beyond.recommended import recommended
 from gboed_core.explore import stored
@@ -83,7 +85,10 @@ def after(problem: str, loss: Loss | None, error: float) -> dict[str, Any]:
     model, (method, state, _) = PROBLEMS[problem][0], before(problem, loss)
     state = loop.update(model, method, state, last_reading(problem, torch.tensor([error])), ONE)
     belief, estimator = state.belief.select(0), Quadrature(256, max_nodes=24)
-    eig = estimator(model, method.loss, belief, DESIGNS, state.step, ONE.select(0)).value
+    if loss is None:  # The recommended method has a criterion of its own.
+        eig = Information(at_usual_noise(model, belief), belief)(DESIGNS)
+    else:
+        eig = estimator(model, loss, belief, DESIGNS, state.step, ONE.select(0)).value
     return {
         "fit": fit_of(model, belief, DESIGNS),
         "eig": eig.numpy(),

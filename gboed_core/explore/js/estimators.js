@@ -7,7 +7,7 @@
 import { exp, log, reused } from "./fast.js";
 import { IMQ, POWER, RECOMMENDED, SCORE } from "./words.js";
 
-/** @typedef {{kind: number, omega: number, c: number, rate: number, spread: number}} Loss */
+/** @typedef {{kind: number, omega: number, c: number, rate: number, spread: number, near: number}} Loss */
 /** @typedef {{mean: Float64Array, precision: Float64Array, logPeak: Float64Array}} Outcomes p(y | θ, ξ) under each θ */
 /** @typedef {{outer: Outcomes, inner: Outcomes, y: Float64Array}} Draws */
 
@@ -15,10 +15,12 @@ const KINDS = [POWER, SCORE, IMQ, RECOMMENDED];
 const [LOG, PLAIN, WEIGHTED, MIXTURE] = [0, 1, 2, 3];
 /** Terms this far below the largest, in nats, are left out of a sum. */
 const NEGLIGIBLE = 25;
+/** The hump of beyond/outliers.py: its centre in its own widths, and Φ of that. */
+const [HUMP, HUMP_MASS] = [2.75, 0.997020236764945];
 const NODE = new Float64Array(1);
 
 /** @param {string} name @param {number} omega @param {number} c @param {Json} mixture @returns {Loss} */
-export function lossOf(name, omega, c, { rate, spread, omega: own }) {
+export function lossOf(name, omega, c, { rate, spread, near, omega: own }) {
   const kind = KINDS.indexOf(name);
   return {
     kind,
@@ -26,6 +28,7 @@ export function lossOf(name, omega, c, { rate, spread, omega: own }) {
     c: kind === WEIGHTED ? c : 0,
     rate,
     spread,
+    near,
   };
 }
 
@@ -35,7 +38,8 @@ export function lossOf(name, omega, c, { rate, spread, omega: own }) {
  * @param {Loss} loss @param {Outcomes} p @param {Float64Array} y @param {number} centre
  * @param {Float64Array} logs where the answer goes
  */
-function logGibbs({ kind, omega, c, rate, spread }, { mean, precision, logPeak }, y, centre, logs) {
+function logGibbs(loss, { mean, precision, logPeak }, y, centre, logs) {
+  const { kind, omega, c, rate, spread, near } = loss;
   const n = mean.length, stride = y.length > 1 ? 1 : 0;
   if (kind === WEIGHTED) {
     const scale = -(omega ** 3) * c * c;
@@ -55,10 +59,13 @@ function logGibbs({ kind, omega, c, rate, spread }, { mean, precision, logPeak }
       logs[j] = omega * (logPeak[j] - gap * gap * precision[j] / 2);
     }
   } else {
-    const bad = rate * spread * Math.sqrt(2 / Math.PI);
+    const tails = rate * (1 - near) * spread * Math.sqrt(2 / Math.PI);
+    const hump = rate * near / (spread * HUMP_MASS);
     for (let j = 0; j < n; j++) {
       const gap = mean[j] - y[j * stride], z2 = gap * gap * precision[j];
-      const density = (1 - rate) * exp(-z2 / 2) + bad / (z2 + spread * spread);
+      const off = 2 * Math.sqrt(z2) / spread - HUMP;
+      const bad = tails / (z2 + spread * spread) + hump * exp(-off * off / 2);
+      const density = (1 - rate) * exp(-z2 / 2) + bad;
       logs[j] = omega * (logPeak[j] + log(density));
     }
   }
