@@ -24,6 +24,8 @@ def parse(name: str, value: object) -> Any:
     if not isinstance(value, str):
         return value
     text = value.strip()
+    if len(text) > 1 and text[0] == text[-1] and text[0] in "'\"":
+        return text[1:-1]
     if text.startswith("(") and text.endswith(")"):
         text = f"[{text[1:-1]}]"
     if text.startswith("["):

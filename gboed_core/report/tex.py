@@ -41,7 +41,7 @@ def latex(header: Sequence[str], lines: Sequence[Sequence[str]], note: str) -> s
 
     parts = [
         r"% Needs \usepackage{booktabs,longtable}.",
-        r"\begingroup \footnotesize \setlength{\tabcolsep}{3pt}",
+        r"\begingroup \scriptsize \setlength{\tabcolsep}{3pt}",
         rf"\begin{{longtable}}{{@{{}}{'l' * len(header)}@{{}}}}",
         rf"\toprule {typeset(header)} \midrule \endhead",
         *map(typeset, lines),

@@ -20,6 +20,7 @@ def test_values_as_papermill_hands_them_over():
     assert p.counts("dims", "(2, 4)") == p.counts("dims", (2, 4.0)) == [2, 4]
     assert p.counts("dims", 2) == [2]
     assert p.count("seed", "010", least=0) == 10
+    assert p.parse("protocol", '"as written"') == p.parse("protocol", "as written") == "as written"
 
 
 @pytest.mark.parametrize(

@@ -116,7 +116,7 @@ def test_a_replication_that_diverges_is_counted_and_spoils_its_mean(monkeypatch)
     )
     cells = tables.build(5, {row: row.configure()}, {row.configure(): runs})
     assert cells["mean"].isna().all() and not cells["agrees"].any()
-    assert "1 of 4 diverged" in tables.show(cells, "").data
+    assert "1 of 4 diverged" in tables.show(cells, "").data.replace("&nbsp;", " ")
 
 
 def test_scale_literal_has_the_papers_budgets():

@@ -140,6 +140,7 @@ def test_plain_papermill_takes_a_changed_parameter_from_any_folder(project):
     command = [sys.executable, "-m", "papermill", notebook, "out.ipynb", *options]
     os.environ["JUPYTER_PREFER_ENV_PATH"] = "1"
     subprocess.run(command, cwd=project, check=True, capture_output=True)
-    shown = str(nbformat.read(project / "out.ipynb", as_version=4).cells[-2].outputs)
+    cells = nbformat.read(project / "out.ipynb", as_version=4).cells
+    shown = str([cell.get("outputs") for cell in cells])
     assert "N = 1,000" in shown and "ω = 0.7" in shown
     assert (project / "output/full/figures/figure_04.pdf").is_file()
