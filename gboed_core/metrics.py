@@ -7,7 +7,7 @@ from the predictive and from the true, outlier-free distribution, of shape (D, n
 import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import Laplace, Normal
+from torch.distributions import Distribution, Laplace, Normal
 
 from gboed_core.numerics import exp, log_likelihood, log_mean_exp
 
@@ -29,7 +29,7 @@ def mmd(predicted: Tensor, actual: Tensor) -> float:
     return _binned_mmd(predicted, actual, bins=256).mean().item()
 
 
-def nll(outcome: Normal, truth: Normal | Laplace) -> float:
+def nll(outcome: Distribution, truth: Normal | Laplace) -> float:
     """−E log (1/M) Σ_j p(y | θ_j, ξ) over the true y, by Gaussian quadrature.
 
     `outcome` has batch shape (D, M), and `truth` (D, 1).

@@ -124,7 +124,8 @@ class _Plan:
 
         def judge(trials: Tensor, favour: Tensor | float) -> Tensor:
             nonlocal current
-            k, values = trials.shape[1], []
+            k = trials.shape[1]
+            values: list[Tensor] = []
             for block in trials.split(max(1, 512 // k)):
                 table = self.information.table(block.flatten(0, 1))
                 for start in range(0, len(block) * k, k):

@@ -50,7 +50,7 @@ def shortlist(model: Model, belief: Belief, designs: Tensor, size: int, best: in
     """The indices of `size` designs at most: the `best` most sensitive, then the most unlike."""
     theta = belief.points(32).double()
     found = [moments(model.outcome(theta, block)) for block in designs.split(2**13)]
-    centre, sd = (torch.cat([each[k] for each in found]) for k in (0, 1))
+    centre, sd = torch.cat([each.centre for each in found]), torch.cat([each.sd for each in found])
     response = (centre[:, 1:] - centre[:, :-1]) / torch.maximum(sd[:, 1:], sd[:, :-1])
     if found[0].kind == "continuous" and not torch.equal(sd[:, 1:], sd[:, :-1]):
         response = torch.cat([response, (sd[:, 1:] / sd[:, :-1]).log()], 2)

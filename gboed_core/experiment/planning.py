@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -62,7 +63,8 @@ class Question:
         """(size, dim)."""
         space = self.space(size)
         if not self._by_information():
-            question, chosen = self._settled(), []
+            question = self._settled()
+            chosen: list[Tensor] = []
             while True:
                 design, value = question._single()
                 if not chosen and value > RESOLVED and self._has_moments():
@@ -140,7 +142,8 @@ class Question:
 
 def named_focus(model: Model, focus: str | Sequence[str]) -> Focus:
     """Parameters by name, whole or by their rows in `Experiment.posterior`."""
-    names = [focus] if isinstance(focus, str) or not hasattr(focus, "__iter__") else list(focus)
+    several = not isinstance(focus, str) and hasattr(focus, "__iter__")
+    names: list[Any] = list(focus) if several else [focus]
     places: dict[str, tuple[str, slice]] = {}
     for name, values in model.parameters(model.prior.points(2)).items():
         rows = summaries.columns(name, values)
