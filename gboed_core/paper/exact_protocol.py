@@ -36,6 +36,8 @@ REVISION = 1
 """Part of every key. Raise it when a change alters these results."""
 RECOMMENDED_REVISION = 2
 """Added to it for the recommended method and its ablations. Raise it if only theirs change."""
+HELD_OUT_SEED = 58213
+"""The seed at which those are reported. Choose no setting by a run at this seed."""
 
 METHODS = (
     "Prior only",

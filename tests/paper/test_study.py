@@ -11,7 +11,7 @@ from toys import ROOT
 from gboed_core.batch.store import Store, blocks
 from gboed_core.checks import NotFiniteError
 from gboed_core.paper import simulate
-from gboed_core.paper.exact_protocol import Trial
+from gboed_core.paper.exact_protocol import HELD_OUT_SEED, Trial
 from gboed_core.paper.jobs import Config, configure
 from gboed_core.paper.published import Printed, Row
 from gboed_core.paper.race import SearchTrial
@@ -34,8 +34,8 @@ SAMPLE = [
     replace(configure("location", "outliers", "Laplante", dim=2), protocol="as written"),
     replace(configure("pharmacokinetics", "outliers", "BOED"), protocol="as written"),
     variations(configure("regression", "outliers", "Exp-Decay"))["γ and c set once"],
-    Trial("regression", "outliers", "Recommended"),
-    Trial("pharmacokinetics", "outliers", "Recommended"),
+    Trial("regression", "outliers", "Recommended", seed=HELD_OUT_SEED),
+    Trial("pharmacokinetics", "outliers", "Recommended", seed=HELD_OUT_SEED),
     Trial("location", "outliers", "Oracle"),
     SearchTrial("Gradient", 1, 8),
 ]
