@@ -47,9 +47,14 @@ def difference(first: str, second: str) -> str | None:
 def store_with_pictures() -> None:
     """In a notebook, add the description to every figure that is shown."""
     if shell := get_ipython():
-        formatter = BaseFormatter(format_type=MIME, print_method="_repr_gboed_axes_")
-        formatter.for_type(Figure, describe)
-        shell.display_formatter.formatters[MIME] = formatter
+        shell.display_formatter.formatters[MIME] = _Describer(format_type=MIME)
+
+
+class _Describer(BaseFormatter):
+    """`for_type` would not last: the inline backend starts by taking Figure off every formatter."""
+
+    def __call__(self, obj: object) -> str | None:
+        return describe(obj) if isinstance(obj, Figure) else None
 
 
 def _panel(ax: Axes) -> Iterator[str]:

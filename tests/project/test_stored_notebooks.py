@@ -64,8 +64,8 @@ def test_nbval_passes_noise_and_fails_a_wrong_curve_and_a_false_sentence(project
         "for _ in tqdm(range(3)): pass\ndisplay(ipywidgets.IntSlider(), object())",
         "print(0.123456 + (2 + sign) * 1e-11, sign * 1e-17, f'{sign * 1e-9:.3f}')",
         "# NBVAL_IGNORE_OUTPUT\ntime.time()",
-        "plt.plot([0.25 + sign * 1e-6, 0.5]);",
-        "plt.plot([sign * 0.25, sign * 0.5]);",
+        "_ = plt.plot([0.25 + sign * 1e-6, 0.5])",
+        "_ = plt.plot([sign * 0.25, sign * 0.5])",
         "with findings.findings() as say:\n    say('It rises.', sign > 0)",
     )
     os.environ["SIGN"] = "1"
