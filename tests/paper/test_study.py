@@ -1,5 +1,6 @@
 """The paper's study: its worlds, its jobs, and the runs that are committed."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -68,6 +69,18 @@ def test_the_committed_results_meet_their_marks():
         assert f"{agrees.sum()} of {len(agrees)}" in readme
     assert f"{sum(verdicts):,} of" in readme
     assert sum(path.stat().st_size for path in COMMITTED.folder.iterdir()) < 25e6
+
+
+def test_the_readme_shows_the_recommended_method_in_every_setting():
+    cells = pd.read_csv(ROOT / "results/beyond.csv").query("metric == 'nll'")
+    nll = cells.pivot_table("mean", ["problem", "scenario"], "method")
+    lines = (ROOT / "README.md").read_text(encoding="utf-8").replace(", 2-D", "").splitlines()
+    rows = {tuple(row[1:3]): row[3:7] for row in (re.split(r" ?\| ?", line) for line in lines)}
+    assert len(nll) == 9
+    for (problem, scenario), ours in nll.iterrows():
+        prior, bayes, _, recommended = map(float, rows[problem, scenario.replace("_", " ")])
+        shown = ours[["Prior only", "Exact Bayes", "Recommended"]]
+        assert [prior, bayes, recommended] == [float(f"{x:.{2 * (x < 100)}f}") for x in shown]
 
 
 @pytest.mark.parametrize(
