@@ -164,7 +164,7 @@ class Trial:
             return REPLICATIONS[self.problem]
         if self.variant != "paper":
             return self.block_size
-        if self.method != "Recommended":
+        if self.method not in ("Recommended", "No side"):  # The side's effect is small.
             return self.block_size * (2 if self.problem == "pharmacokinetics" else 1)
         return 30 if self.problem == "location" else REPLICATIONS[self.problem]
 
