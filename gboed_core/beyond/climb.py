@@ -11,7 +11,7 @@ from gboed_core import checks
 from gboed_core.beyond.fit import at_usual_noise
 from gboed_core.beyond.information import Information, Pairwise, rate
 from gboed_core.beyond.moments import has_moments, moments
-from gboed_core.beyond.shortlist import DECADES, shortlist, spread
+from gboed_core.beyond.shortlist import DECADES, screen
 from gboed_core.randomness import Random
 from gboed_core.search import Utility, best
 from gboed_core.spaces import Box, Space
@@ -41,10 +41,7 @@ class Climb:
         box = self.space or model.space
         if not isinstance(box, Box):
             return best(box.designs, usable(box.designs, value(box.designs)))
-        pool = spread(box, rng)
-        pool = pool[
-            shortlist(model, belief, pool, self.size, 1 if box.dim == 1 else self.size // 2)
-        ]
+        pool = screen(model, belief, box, rng, self.size, 1 if box.dim == 1 else self.size // 2)
         values = usable(pool, value(pool))
         designs = pool[values.topk(min(3, len(pool))).indices]
 

@@ -12,7 +12,7 @@ from torch import Tensor
 from gboed_core.beliefs import Belief
 from gboed_core.beyond.climb import climb, first_strides, rounds, tidy, usable
 from gboed_core.beyond.information import Information, Table, copies
-from gboed_core.beyond.shortlist import shortlist, spread
+from gboed_core.beyond.shortlist import screen, shortlist
 from gboed_core.models import Model
 from gboed_core.randomness import Random
 from gboed_core.spaces import Box, Space
@@ -37,11 +37,11 @@ def batch(
     """
     model = information.model
     if isinstance(space, Box):
-        pool, most = spread(space, rng), 128 if space.dim == 1 else 384
+        pool = screen(model, belief, space, rng, 128 if space.dim == 1 else 384)
     else:
         pool, most = space.designs, max(1024, 2 * size)
-    if len(pool) > most:
-        pool = pool[shortlist(model, belief, pool, most, 1 if repeats else most // 2)]
+        if len(pool) > most:
+            pool = shortlist(model, belief, pool, most, 1 if repeats else most // 2)
     table = information.table(pool)
     usable(pool, information.values(table))
     if not repeats and table.valid.sum() < size:

@@ -10,13 +10,15 @@ import torch
 from torch import Tensor
 
 from gboed_core.beliefs import Belief
-from gboed_core.beyond.moments import moments
+from gboed_core.beyond.moments import Moments, moments
 from gboed_core.models import Model
 from gboed_core.randomness import Random
 from gboed_core.spaces import Box
 
 DECADES = 10
 """How close to an end of a range, or to zero, designs are tried."""
+ZOOMS = 7
+"""How many times a gap between designs on a line may be cut into eight."""
 
 
 def spread(box: Box, rng: Random) -> Tensor:
@@ -47,23 +49,67 @@ def _logarithmic(box: Box, depth: Tensor, towards: Tensor) -> Tensor:
 
 @torch.no_grad()
 def shortlist(model: Model, belief: Belief, designs: Tensor, size: int, best: int = 1) -> Tensor:
-    """The indices of `size` designs at most: the `best` most sensitive, then the most unlike."""
+    """`size` of the designs at most: the `best` most sensitive, then the most unlike."""
+    return designs[_unlike(_response(_probe(model, belief, designs)), size, best)]
+
+
+@torch.no_grad()
+def screen(model: Model, belief: Belief, box: Box, rng: Random, size: int, best: int = 1) -> Tensor:
+    """The `shortlist` of a whole box. A line gets more designs wherever neighbours are unlike.
+
+    A peak may fall between all the designs. Its place is often a parameter, so those are tried too.
+    """
+    designs = spread(box, rng)
+    if box.dim > 1:
+        return shortlist(model, belief, designs, size, best)
+    found = _probe(model, belief, designs)
+    values = torch.cat([x.flatten() for x in model.parameters(belief.points(32)).values()])
+    new, steps = values.double()[(values > box.low) & (values < box.high)], torch.arange(1, 8) / 8
+    for zoom in range(ZOOMS):
+        line, order = torch.cat([designs[:, 0], new]).sort()
+        more = _probe(model, belief, new[:, None]) if len(new) else found
+        centre, sd = (torch.cat(pair)[order] for pair in zip(found[:2], more[:2], strict=True))
+        merged = found._replace(centre=centre, sd=sd)
+        x = _whitened(_response(merged))
+        jumps, places = x.diff(dim=1).norm(dim=0).topk(16)
+        places = places[jumps > x.norm(dim=0).max() / 2]
+        if zoom or len(places):
+            designs, found = line[:, None], merged
+        if not len(places):
+            break
+        new = torch.lerp(line[places, None], line[places + 1, None], steps.double()).flatten()
+    return designs[_unlike(_response(found), size, best)]
+
+
+def _probe(model: Model, belief: Belief, designs: Tensor) -> Moments:
     theta = belief.points(32).double()
     found = [moments(model.outcome(theta, block)) for block in designs.split(2**13)]
     centre, sd = torch.cat([each.centre for each in found]), torch.cat([each.sd for each in found])
-    response = (centre[:, 1:] - centre[:, :-1]) / torch.maximum(sd[:, 1:], sd[:, :-1])
-    if found[0].kind == "continuous" and not torch.equal(sd[:, 1:], sd[:, :-1]):
-        response = torch.cat([response, (sd[:, 1:] / sd[:, :-1]).log()], 2)
-    response = response.nan_to_num(0, 0, 0).clamp(-1e30, 1e30).flatten(1)
-    chosen = response.square().log1p().sum(1).topk(min(best, len(designs))).indices.tolist()
+    return found[0]._replace(centre=centre, sd=sd)
 
-    # Give every way of responding the same weight, down to a ten-thousandth of the strongest.
+
+def _response(found: Moments) -> Tensor:
+    """How the outcome at each design changes from one θ to the next, in its sds: (D, k)."""
+    centre, sd = found.centre, found.sd
+    response = (centre[:, 1:] - centre[:, :-1]) / torch.maximum(sd[:, 1:], sd[:, :-1])
+    if found.kind == "continuous" and not torch.equal(sd[:, 1:], sd[:, :-1]):
+        response = torch.cat([response, (sd[:, 1:] / sd[:, :-1]).log()], 2)
+    return response.nan_to_num(0, 0, 0).clamp(-1e30, 1e30).flatten(1)
+
+
+def _whitened(response: Tensor) -> Tensor:
+    """Give each way of responding one weight, down to a ten-thousandth of the strongest: (k, D)."""
     response = response / response.abs().amax(0).clamp_min(1e-100)
     sizes, axes = torch.linalg.eigh(response.mT @ response)
-    x = (response @ (axes / (sizes.relu() + 1e-8 * sizes[-1] + 1e-100).sqrt())[:, -32:]).mT
-    x = x.contiguous()
-    lengths, nearest = x.square().sum(0), torch.full((len(designs),), math.inf, dtype=x.dtype)
-    for k in range(min(size, len(designs))):
+    x = response @ (axes / (sizes.relu() + 1e-8 * sizes[-1] + 1e-100).sqrt())[:, -32:]
+    return x.mT.contiguous()
+
+
+def _unlike(response: Tensor, size: int, best: int) -> Tensor:
+    n, x = len(response), _whitened(response)
+    chosen = response.square().log1p().sum(1).topk(min(best, n)).indices.tolist()
+    lengths, nearest = x.square().sum(0), torch.full((n,), math.inf, dtype=x.dtype)
+    for k in range(min(size, n)):
         if k == len(chosen):
             gap, index = nearest.max(0)
             if gap < 1e-12:

@@ -173,3 +173,21 @@ def test_separate_modes_are_told_apart():
     experiment = gb.Experiment(model)
     experiment.tell([0] * 6, [1.02, 0.97, 1.05, 1.0, 0.94, 1.01])
     assert experiment.ask() > 0.4
+
+
+@pytest.mark.parametrize(
+    ("shape", "slope", "width"),
+    [
+        (lambda z: 1 / (1 + z * z), lambda z: 2 * z / (1 + z * z) ** 2, 0.2),
+        (lambda z: np.e ** (-z * z / 2), lambda z: z * np.exp(-z * z / 2), 0.02),
+    ],
+    ids=["Lorentzian", "Gaussian"],
+)
+def test_a_peak_that_falls_between_the_designs_of_the_grid(shape, slope, width):
+    model = gb.CustomModel(
+        {"height": TIGHT, "shift": Normal(1332.4, width / 10), "w": TIGHT},
+        lambda x, height, shift, w: Normal(height * shape((x - shift) / (w * width)), 0.01),
+        gb.Box(100, 4000),
+    )
+    z, grid = (gb.Experiment(model).ask(6) - 1332.4) / width, np.linspace(-4, 4, 401)
+    assert efficiency(lambda z: (shape(z), slope(z), z * slope(z)), z, grid) > 0.9
