@@ -68,7 +68,7 @@ class CurveModel(Model):
         named = {name: checked(name, each) for name, each in prior.items()}
         self._curves = Curves(bound, Marginals(named), self._space, pointwise, progress)
         if not isinstance(self._noise, float):
-            named["noise"] = self._noise or _vague(self._curves.examples)
+            named["noise"] = self._noise or _vague(self._curves.examples, self._at_values(named))
         self._prior, self._warned = _Prior(Marginals(named), self._curves), False
         self._warn_of_dependence(self._prior.points(256), self._curves.finding.error)
 
@@ -110,6 +110,16 @@ class CurveModel(Model):
         if isinstance(self._noise, float):
             return theta.new_tensor(self._noise)
         return self.parameters(theta)["noise"].unsqueeze(-2)
+
+    def _at_values(self, priors: dict[str, Any]) -> np.ndarray:
+        """Curves at the designs on a line that equal a parameter, where a narrow peak may lie."""
+        given, box = Marginals(priors), self._space
+        if not (isinstance(box, Box) and box.dim == 1):
+            return np.zeros((1, 0))
+        theta = given.sample(32, Random("trial"))
+        places = torch.cat([x.median(0).values.flatten() for x in given.values(theta).values()])
+        places = places[(places > box.low) & (places < box.high)].unique()
+        return self._curves(theta, places[:, None].numpy())[0] if len(places) else np.zeros((1, 0))
 
     def _warn_of_dependence(self, theta: Tensor, moved: float) -> None:
         """A solver's error is harmless below the noise. A few θ say too little of a learned one."""
@@ -187,15 +197,26 @@ def _checked_noise(noise: Any) -> float | Distribution:
     return float(sd)
 
 
-def _vague(curves: np.ndarray) -> LogNormal:
+def _vague(curves: np.ndarray, peaks: np.ndarray) -> LogNormal:
     """A prior for the noise, in the outcome's own unit: far below the spread of the curves.
 
+    Beside a narrow peak most values are all but zero, over many decades. So the spread is at least
+    the most common size of a difference, and the typical height at each design of `peaks`.
     The median is a whole power of ten, so that a saved experiment does not hang on the draws.
     """
-    gaps = abs(curves - np.median(curves))
-    if not gaps.any():
-        raise ValueError("the function is constant, so it gives the noise no scale: give noise=")
-    power = round(math.log10(np.quantile(gaps[gaps > 0], 0.75) / 20))
+    middle = np.median(curves)
+    gaps, spreads = abs(curves - middle), [*np.nanmedian(abs(peaks - middle), 0)]
+    pairs = abs(curves - np.roll(curves, (1, curves.shape[1] // 3), (0, 1)))
+    sizes = np.sort(np.log10(pairs[pairs > 0]))
+    alike = np.searchsorted(sizes, sizes + 1) - np.arange(len(sizes))
+    if alike.max(initial=0) >= 8:
+        spreads += 10 ** sizes[alike.argmax() + alike.max() // 2], np.quantile(gaps[gaps > 0], 0.75)
+    elif max(spreads, default=0) <= gaps.max():
+        raise ValueError(
+            "the function is constant at nearly every design, so it gives the noise no scale: "
+            "give noise= a number or a prior"
+        )
+    power = round(math.log10(max(spreads) / 20))
     return LogNormal(*torch.tensor([power * math.log(10), 2.0], dtype=torch.float64))
 
 

@@ -130,6 +130,25 @@ def test_the_noise_is_learned_in_any_unit(unit):
     assert_moments(experiment.posterior, [*best, 1.013 * sd] * units, errors * units)
 
 
+@pytest.mark.parametrize(
+    ("centre", "width", "span"),
+    [(stats.uniform(0, 100), 0.8, 50), (stats.norm(37.3, 0.01), 0.05, 1)],
+)
+def test_the_noise_is_learned_beside_a_narrow_peak(centre, width, span):
+    def peak(x, a, c, w):
+        return a * np.exp(-(((x - c) / w) ** 2) / 2)
+
+    prior = {"a": stats.lognorm(1), "c": centre, "w": stats.lognorm(1, scale=2 * width)}
+    x = np.linspace(max(0, 37.3 - span), 37.3 + span, 101)
+    y = peak(x, 1, 37.3, width) + 0.02 * np.random.default_rng(0).normal(size=101)
+    experiment = gb.Experiment(gb.CurveModel(peak, prior, gb.Box(0, 100), None))
+    experiment.tell(x, y)
+    best, covariance = optimize.curve_fit(peak, x, y, [1, 37.3, width])
+    found = experiment.posterior["mean"].to_numpy()
+    np.testing.assert_array_less(abs(found[:3] - best), np.sqrt(covariance.diagonal()) / 2)
+    assert found[3] == pytest.approx((y - peak(x, *best)).std(), rel=0.1)
+
+
 def test_the_noise_may_have_a_prior():
     for noise in (stats.uniform(0.1, 0.2), dist.Uniform(0.1, 0.3)):
         model = gb.CurveModel(decay, PRIOR, BOX, noise)
