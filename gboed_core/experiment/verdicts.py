@@ -1,5 +1,6 @@
 """What an experiment must say about its own fit, so that it is never wrong in silence."""
 
+import math
 from contextlib import suppress
 
 import torch
@@ -15,7 +16,7 @@ from gboed_core.models import Model
 
 
 class DiscountWarning(UserWarning):
-    """The loss has set half of the observations aside, or more."""
+    """The loss has set half of the observations aside, or several that lie side by side."""
 
 
 class NoiseWarning(UserWarning):
@@ -53,9 +54,33 @@ def of(model: Model, state: State, weights: Tensor, recommended: bool) -> list[U
                 "the loss's omega."
             )
         )
+    elif recommended and (rows := _side_by_side(state.data.designs[0], weights < 0.5)):
+        found.append(
+            DiscountWarning(
+                f"Rows {', '.join(map(str, rows[:8]))}{', …' * (len(rows) > 8)} were set aside as "
+                "outliers, but lie side by side, as outliers seldom do. They may be real, and show "
+                "something that the fit misses: see plot_fit(). Check the model, and that the "
+                "prior and its bounds allow them."
+            )
+        )
     if recommended and (text := _revised(belief) or _scattered(model, belief, state.data)):
         found.append(NoiseWarning(text))
     return found
+
+
+def _side_by_side(designs: Tensor, aside: Tensor) -> list[int]:
+    """The most rows `aside` that lie together, if chance would give that under 1 time in 200.
+
+    Distances are between ranks, so that neither units nor a log scale matter.
+    """
+    n, k = len(aside), int(aside.sum())
+    if k < 3:
+        return []
+    ranks = designs.argsort(dim=0, stable=True).argsort(0).double()
+    nearest = torch.cdist(ranks[aside][:: 1 + k // 256], ranks).argsort(dim=1, stable=True)
+    run, centre = aside[nearest].cumprod(1).sum(1).max(0)
+    chance = k * math.prod((k - j) / (n - j) for j in range(1, run))
+    return sorted(nearest[centre, :run].tolist()) if run >= 3 and chance < 0.005 else []
 
 
 def _revised(belief: Belief) -> str:
@@ -65,9 +90,17 @@ def _revised(belief: Belief) -> str:
     if low < 1.2 and high > 1 / 1.2:
         return ""
     cause = " A model that does not fit the data looks the same: see plot_fit()." * (middle > 1)
+    times = f"{float(f'{middle:.2g}'):g} times the stated one"
+    if not 0.15 < middle < 15:
+        bound, wrong = ("least", "narrow") if middle > 1 else ("most", "wide")
+        return (
+            f"The noise sd is at {bound} about {times}. That is further than the fit can follow, "
+            f"so its intervals may be too {wrong}. Check the units, and state the noise anew or "
+            f"give it a parameter.{cause}"
+        )
     return (
-        f"The noise sd is about {float(f'{middle:.2g}'):g} times the stated one, and the posterior "
-        f"and predictions allow for that (see .noise).{cause}"
+        f"The noise sd is about {times}, and the posterior and predictions allow for that "
+        f"(see .noise).{cause}"
     )
 
 

@@ -13,6 +13,7 @@ from torch.distributions import LogNormal, Normal
 import gboed_core as gb
 from gboed_core.beyond import noise
 from gboed_core.beyond.tempering import gap
+from gboed_core.experiment import verdicts
 
 BAYES = gb.NegativeLogLikelihood()
 
@@ -270,3 +271,36 @@ def test_a_frequency_is_found_among_its_aliases():
     experiment, said = fitted(model, x, 1.2 * np.sin(25.6 * x + 0.5) + 0.05 * rng.normal(size=25))
     assert abs(centre_and_sd(experiment)[0][1] - 25.6) < 0.03
     assert gb.NoiseWarning not in said
+
+
+def decay_under(rate, sd):
+    return gb.CustomModel(
+        {"a": LogNormal(0.0, 0.5), "k": rate},
+        lambda t, a, k: Normal(a * torch.exp(-k * t), sd),
+        gb.Box(0.1, 10),
+    )
+
+
+@pytest.mark.parametrize(("stated", "words"), [(3e-5, "at least"), (3.0, "at most")])
+def test_noise_beyond_the_factors_reach_is_not_said_to_be_allowed_for(stated, words):
+    t = np.linspace(0.1, 10, 20)
+    y = 1.2 * np.exp(-0.4 * t) + 0.03 * np.random.default_rng(0).normal(size=20)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        gb.Experiment(decay_under(LogNormal(-1.0, 0.5), stated)).tell(t, y)
+    (said,) = (str(each.message) for each in caught if each.category is gb.NoiseWarning)
+    assert words in said and "allow for" not in said
+
+
+def test_a_feature_that_the_model_lacks_is_not_set_aside_in_silence():
+    t = np.linspace(0.1, 10, 20)
+    y = 1.2 * np.exp(-0.4 * t) + 0.01 * np.random.default_rng(1).normal(size=20)
+    y[8:13] += 1.0
+    with pytest.warns(gb.DiscountWarning, match="Rows 8, 9, 10, 11, 12 .* side by side"):
+        gb.Experiment(decay_under(dist.Uniform(0.0, 1.0), 0.01)).tell(t, y)
+
+
+@pytest.mark.parametrize(("n", "dim", "rate"), [(20, 1, 0.3), (100, 1, 0.05), (60, 3, 0.3)])
+def test_outliers_that_fall_at_random_seldom_look_like_a_feature(n, dim, rate):
+    rng = np.random.default_rng(0)
+    cases = ((rng.random((n, dim)), rng.random(n) < rate) for _ in range(1000))
+    assert sum(bool(verdicts._side_by_side(*map(torch.tensor, case))) for case in cases) <= 12
