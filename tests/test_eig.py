@@ -190,7 +190,7 @@ class Work(TorchDispatchMode):
 
 
 @pytest.mark.parametrize("interpolate", [True, False])
-@pytest.mark.parametrize(("designs", "n_outer"), [(120, 10_000), (12, 100_000)])
+@pytest.mark.parametrize(("designs", "n_outer"), [(300, 10_000), (30, 100_000)])
 def test_ten_times_the_size_is_ten_times_the_work_in_bounded_memory(designs, n_outer, interpolate):
     def work(designs, n_outer):
         estimator = gb.NestedMonteCarlo(n_outer, 30, interpolate=interpolate)
@@ -198,6 +198,6 @@ def test_ten_times_the_size_is_ten_times_the_work_in_bounded_memory(designs, n_o
             gb.gibbs_eig(LINE, LOSSES[3], np.linspace(-4, 4, designs), estimator=estimator)
         return counted
 
-    usual, large = work(12, 10_000), work(designs, n_outer)
+    usual, large = work(30, 10_000), work(designs, n_outer)  # 30 designs fill a block
     assert 5 < large.total / usual.total < 12
     assert large.largest < 2 * usual.largest

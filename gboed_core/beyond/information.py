@@ -115,7 +115,7 @@ class Information:
         slopes = slopes * (math.sqrt(self.weight) / self.step)
         if slopes.shape[2] > slopes.shape[3]:
             slopes = torch.linalg.qr(slopes, mode="r").R
-        alike = torch.empty(len(centre), a if self.nuisance is None else 0, n)
+        alike = self.distinct.new_empty(len(centre), a if self.nuisance is None else 0, n)
         if self.nuisance is None:
             for rows in (slice(i, i + 8) for i in range(0, len(centre), 8)):
                 spread = sd[rows, :n].float().clamp(1e-9, 1e9) if varies else None

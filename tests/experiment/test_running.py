@@ -137,3 +137,22 @@ def test_the_plot_shows_the_question_that_was_asked(options):
     assert star.get_xdata()[0] == experiment.ask(**options) == pytest.approx(0, abs=0.1)
     assert star.get_ydata()[0] == pytest.approx(curve.get_ydata().max(), rel=1e-3)
     pyplot.close("all")
+
+
+@pytest.mark.parametrize("loss", [None, gb.NegativeLogLikelihood(), gb.DensityPower()], ids=repr)
+def test_torchs_default_precision_changes_nothing(loss):
+    def run():
+        curve = gb.CurveModel(
+            lambda x, a: a * x, {"a": torch.distributions.Normal(0.0, 1.0)}, [1, 2]
+        )
+        line = gb.Experiment(gb.LinearRegression(), loss)
+        line.tell([4.0, 3.0], [0.0, 0.5])
+        designs = [*line.ask(2, pending=[4.0]), line.ask(focus="slope"), line.ask()]
+        return [*designs, gb.Experiment(curve, loss).ask(), *line.posterior["mean"]]
+
+    usual = run()
+    torch.set_default_dtype(torch.float64)
+    try:
+        np.testing.assert_allclose(run(), usual, atol=0.1)
+    finally:
+        torch.set_default_dtype(torch.float32)
