@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Laplace, Normal
 
-from gboed_core.numerics import exp, log_likelihood, log_mean_exp
+from gboed_core.numerics import BLOCK, exp, log_likelihood, log_mean_exp
 
 _HERMITE = np.polynomial.hermite_e.hermegauss(16)
 _LAGUERRE = np.polynomial.laguerre.laggauss(16)
@@ -38,11 +38,10 @@ def nll(outcome: Distribution, truth: Normal | Laplace) -> float:
         nodes, weights = np.append(_LAGUERRE[0], -_LAGUERRE[0]), np.tile(_LAGUERRE[1], 2)
     else:
         nodes, weights = _HERMITE
-    total = 0.0
-    for node, weight in zip(nodes.tolist(), (weights / weights.sum()).tolist(), strict=True):
-        log_predictive, _ = log_mean_exp(log_likelihood(outcome, truth.loc + node * truth.scale))
-        total -= weight * log_predictive.mean().item()
-    return total
+    steps = truth.loc.new_tensor(nodes).reshape(-1, *[1] * outcome.loc.ndim)
+    blocks = (truth.loc + steps * truth.scale).split(max(1, BLOCK // outcome.loc.numel()))
+    logs = torch.cat([log_mean_exp(log_likelihood(outcome, y))[0] for y in blocks]).detach()
+    return -float(np.average(logs.reshape(len(nodes), -1).mean(1).numpy(), weights=weights))
 
 
 def coverage(predicted: Tensor, actual: Tensor, level: float = 0.9) -> float:
@@ -53,7 +52,7 @@ def coverage(predicted: Tensor, actual: Tensor, level: float = 0.9) -> float:
 
 
 def _binned_mmd(predicted: Tensor, actual: Tensor, bins: int) -> Tensor:
-    n = predicted.shape[-1]
+    n, m = predicted.shape[-1], actual.shape[-1]
     low = torch.minimum(predicted.amin(-1), actual.amin(-1))[:, None]
     high = torch.maximum(predicted.amax(-1), actual.amax(-1))[:, None]
 
@@ -61,20 +60,18 @@ def _binned_mmd(predicted: Tensor, actual: Tensor, bins: int) -> Tensor:
         index = ((draws - low) * ((bins - 0.5) / (high - low))).int().long()
         return draws.new_zeros(len(draws), bins).scatter_add_(1, index, torch.ones_like(draws))
 
-    def pairs(counts: Tensor) -> Tensor:
-        """The number of ordered pairs of different draws that lie 0, 1, 2, … bins apart."""
-        spectrum = torch.fft.rfft(counts.double(), 2 * bins)
-        at_lag = 2 * torch.fft.irfft(spectrum * spectrum.conj())[:, :bins]
-        at_lag[:, 0] = at_lag[:, 0] / 2 - counts.sum(-1)
-        return at_lag
-
-    first, second = histogram(predicted), histogram(actual)
-    within, pooled = pairs(first) + pairs(second), pairs(first + second)
-    half, running = n * (2 * n - 1), pooled.cumsum(-1)
+    # The number of ordered pairs of different draws that lie 0, 1, 2, … bins apart.
+    counts = torch.stack([histogram(predicted), histogram(actual)]).double()
+    x, y = torch.fft.rfft(counts, 2 * bins)
+    at_lag = 2 * torch.fft.irfft(torch.stack([z * z.conj() for z in (x, y, x + y)]))[..., :bins]
+    at_lag[..., 0] = at_lag[..., 0] / 2 - counts.new_tensor([[n], [m], [n + m]])
+    first, second, pooled = at_lag
+    half, running = (n + m) * (n + m - 1) / 2, pooled.cumsum(-1)
     lag = (running < half).sum(-1, keepdim=True)
     median = lag + 0.5 - (running.gather(1, lag) - half) / pooled.gather(1, lag)
     kernel = exp(-(torch.arange(bins) / median.clamp_min(0.25)).square())
-    result = (kernel * (within / (n * (n - 1)) - (pooled - within) / n**2)).sum(-1)
+    within = first / (n * (n - 1)) + second / (m * (m - 1))
+    result = (kernel * (within - (pooled - first - second) / (n * m))).sum(-1)
     # A long tail can stretch the bins until the kernel spans only a few. Those designs get more.
     coarse = (median.squeeze(1) < 10).nonzero().squeeze(1)
     if len(coarse) and bins < 2**16:

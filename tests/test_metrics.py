@@ -2,8 +2,10 @@
 
 import math
 
+import numpy as np
 import pytest
 import torch
+from scipy.spatial.distance import cdist, pdist
 from torch.distributions import Laplace, Normal
 
 from gboed_core import metrics
@@ -21,6 +23,14 @@ def test_rmse_and_mmd_against_all_pairs(shift, scale, power):
     assert metrics.rmse(predicted, actual) == pytest.approx(plain.rmse(predicted, actual))
     expected = plain.mmd(predicted, actual)
     assert metrics.mmd(predicted, actual) == pytest.approx(expected, rel=0.01, abs=3e-4)
+
+
+def test_mmd_of_samples_of_different_sizes():
+    x, y = Random(0).normal(600, 1), 1 + 2 * Random(1).normal(150, 1)
+    bandwidth = np.median(pdist(torch.cat([x, y]), "sqeuclidean"))
+    squares = pdist(x, "sqeuclidean"), pdist(y, "sqeuclidean"), cdist(x, y, "sqeuclidean")
+    xx, yy, xy = (np.exp(-each / bandwidth).mean() for each in squares)
+    assert metrics.mmd(x.T, y.T) == pytest.approx(xx + yy - 2 * xy, rel=0.01)
 
 
 @pytest.mark.parametrize("kind", [Normal, Laplace])
