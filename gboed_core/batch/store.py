@@ -80,7 +80,8 @@ class Block:
 
     @property
     def cost(self) -> float:
-        return self.job.cost * len(self.replications)
+        """Rough CPU seconds. A job may name an `overhead`, which a block of any size pays once."""
+        return self.job.cost * len(self.replications) + getattr(self.job, "overhead", 0.0)
 
     def header(self) -> dict[str, object]:
         span = [self.replications.start, self.replications.stop]

@@ -178,7 +178,7 @@ class Trial:
         if self.method == "Prior only":
             return 0.02
         if self.is_recommended:
-            return {"regression": 1.0, "pharmacokinetics": 0.4, "location": 6.0}[self.problem]
+            return {"regression": 1.3, "pharmacokinetics": 0.5, "location": 8.0}[self.problem]
         return {"regression": 0.12, "pharmacokinetics": 0.11, "location": 0.6}[self.problem]
 
     def simulate(self, replications: Sequence[int]) -> Runs:

@@ -171,10 +171,15 @@ class Config:
             return 0.06
         fast, literal = {
             "regression": (0.14, 1.0),
-            "pharmacokinetics": (0.37, 9.0),
-            "location": (0.4, 100.0),
+            "pharmacokinetics": (0.25, 9.0),
+            "location": (0.3, 100.0),
         }[self.problem]
         return literal if self.numerics == "literal" else fast
+
+    @property
+    def overhead(self) -> float:
+        """Rough CPU seconds a block: a variational fit takes about as long for one as for fifty."""
+        return 0.0 if self.loss == "prior" or self.problem == "regression" else 1.5
 
     def simulate(self, replications: Sequence[int]) -> Runs:
         """The arrays of `simulate.simulate`, with curves in up to two dimensions."""
