@@ -21,6 +21,7 @@ from gboed_core.beyond.outliers import UnknownOutliers
 from gboed_core.beyond.quadrature import Quadrature
 from gboed_core.beyond.recommended import COARSE_QUADRATURE, recommended
 from gboed_core.beyond.smc import SMC
+from gboed_core.eig import NestedMonteCarlo
 from gboed_core.inference import Conjugate
 from gboed_core.loop import Method
 from gboed_core.losses import Loss, NegativeLogLikelihood, WeightedScoreMatching
@@ -209,7 +210,9 @@ def _baseline(model: Model, loss: Loss) -> Method:
         climbs = model.space.dim > 2
         search = GradientSearch(256, *((8, 20) if climbs else (12, 0)), screen)
     conjugate = loss.quadratic and type(model) is LinearRegression
-    return Method(loss, Conjugate() if conjugate else SMC(), COARSE_QUADRATURE, search)
+    laplace = isinstance(model, _LaplaceRegression)
+    estimator = NestedMonteCarlo(1024, 128, share="all") if laplace else COARSE_QUADRATURE
+    return Method(loss, Conjugate() if conjugate else SMC(), estimator, search)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -38,6 +38,7 @@ SAMPLE = [
     Trial("regression", "outliers", "Recommended", seed=HELD_OUT_SEED),
     Trial("pharmacokinetics", "outliers", "Recommended", seed=HELD_OUT_SEED),
     Trial("location", "outliers", "Oracle"),
+    Trial("regression", "wrong_noise", "Oracle"),
     SearchTrial("Gradient", 1, 8),
 ]
 
