@@ -1,6 +1,7 @@
 """Settings for every test, the notebooks under nbval included."""
 
 import os
+import signal
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,6 +12,8 @@ import pytest
 # As under `gboed reproduce`, which made the stored outputs: rounding can depend on the threads.
 os.environ.update(OMP_NUM_THREADS="1", MKL_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
 sys.modules.setdefault("rfc3987_syntax", None)  # as in the command: it takes seconds to import
+# A shell's background job ignores Ctrl-C, and so would the commands that the tests interrupt.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 def pytest_collectstart(collector: pytest.Collector) -> None:
