@@ -38,8 +38,8 @@ def nll(outcome: Distribution, truth: Normal | Laplace) -> float:
         nodes, weights = np.append(_LAGUERRE[0], -_LAGUERRE[0]), np.tile(_LAGUERRE[1], 2)
     else:
         nodes, weights = _HERMITE
-    steps = truth.loc.new_tensor(nodes).reshape(-1, *[1] * outcome.loc.ndim)
-    blocks = (truth.loc + steps * truth.scale).split(max(1, BLOCK // outcome.loc.numel()))
+    steps = truth.loc.new_tensor(nodes).reshape(-1, *[1] * len(outcome.batch_shape))
+    blocks = (truth.loc + steps * truth.scale).split(max(1, BLOCK // outcome.batch_shape.numel()))
     logs = torch.cat([log_mean_exp(log_likelihood(outcome, y))[0] for y in blocks]).detach()
     return -float(np.average(logs.reshape(len(nodes), -1).mean(1).numpy(), weights=weights))
 

@@ -47,3 +47,9 @@ def test_coverage():
     assert metrics.coverage(predicted, actual) == pytest.approx(0.9, abs=0.01)
     expected = math.erf(1.645 / 2 / math.sqrt(2))
     assert metrics.coverage(predicted, 2 * actual) == pytest.approx(expected, abs=0.01)
+
+
+def test_the_nll_takes_an_outcome_without_a_location():
+    outcome = torch.distributions.Exponential(torch.full((1, 3), 0.5, dtype=torch.float64))
+    truth = torch.distributions.Normal(torch.full((1, 1), 20.0, dtype=torch.float64), 1.0)
+    assert metrics.nll(outcome, truth) == pytest.approx(0.5 * 20 + 0.693147)  # λ E y − log λ
