@@ -8,7 +8,7 @@ from posteriors import BAYES, DATA, DRUG, IMQ, LINE, ONE, SAMPLES, fit, moments,
 
 import gboed_core as gb
 from gboed_core.bench.svi import PyroSVI
-from gboed_core.beyond.smc import SMC
+from gboed_core.beyond.smc.sampler import SMC
 from gboed_core.inference import Conjugate, Data
 from gboed_core.paper.update_rules import UpdateRule
 from gboed_core.randomness import Random

@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import gboed_core as gb
-from gboed_core.beyond.ascent import GradientSearch
+from gboed_core.beyond.design.gradient_search import GradientSearch
 from gboed_core.gp_ucb import GPUCB
 from gboed_core.randomness import Random
 from gboed_core.search import GridSearch, RandomDesign, RandomSearch, Utility

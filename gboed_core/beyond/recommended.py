@@ -10,15 +10,15 @@ import torch
 from torch import distributions as dist
 
 from gboed_core.beliefs import Gaussian
-from gboed_core.beyond import outliers
-from gboed_core.beyond.calibration import calibrated
-from gboed_core.beyond.checked import CheckedSMC
-from gboed_core.beyond.climb import Climb
-from gboed_core.beyond.density_scores import DensityPower
-from gboed_core.beyond.information import Pairwise
+from gboed_core.beyond.design.pattern_search import Climb
+from gboed_core.beyond.estimators.information import Pairwise
+from gboed_core.beyond.estimators.quadrature import Quadrature
+from gboed_core.beyond.losses import outliers
+from gboed_core.beyond.losses.calibration import calibrated
+from gboed_core.beyond.losses.density_scores import DensityPower
 from gboed_core.beyond.moments import has_moments
-from gboed_core.beyond.noise import states_its_noise
-from gboed_core.beyond.quadrature import Quadrature
+from gboed_core.beyond.smc.checked import CheckedSMC
+from gboed_core.beyond.smc.noise import states_its_noise
 from gboed_core.eig import Estimator, NestedMonteCarlo
 from gboed_core.inference import Conjugate, Inference
 from gboed_core.loop import Method

@@ -1,6 +1,6 @@
-"""Ask and tell: a user's models, data files, summaries, plots and saved file."""
+"""Ask and tell: a user's experiment, with its summaries, diagnostics, plots and saved file."""
 
 from gboed_core.experiment.ask_tell import Experiment
-from gboed_core.experiment.verdicts import DiscountWarning
+from gboed_core.experiment.diagnostics import DiscountWarning
 
 __all__ = ["DiscountWarning", "Experiment"]

@@ -16,13 +16,14 @@ from torch import Tensor
 
 from gboed_core import checks, loop
 from gboed_core.beliefs import Belief
-from gboed_core.beyond.fit import Fit
 from gboed_core.beyond.recommended import recommended
-from gboed_core.beyond.target import weights
-from gboed_core.experiment import diagnostics, labels, rounding, saving, summaries, verdicts
-from gboed_core.experiment.observations import MAX_OBSERVATIONS
+from gboed_core.beyond.smc.fit import Fit
+from gboed_core.beyond.smc.target import weights
+from gboed_core.experiment import diagnostics, plots, rounding, saving, summaries
 from gboed_core.experiment.planning import Question, named_focus
 from gboed_core.inference import Data
+from gboed_core.io import labels
+from gboed_core.io.observations import MAX_OBSERVATIONS
 from gboed_core.losses import Loss
 from gboed_core.models import Model
 from gboed_core.numerics import draw, log_likelihood
@@ -192,13 +193,13 @@ class Experiment:
     @property
     def converged(self) -> bool:
         """False if the sampler's groups disagreed, so that the posterior is not to be trusted."""
-        return verdicts.converged(self.belief)
+        return diagnostics.converged(self.belief)
 
     def plot_fit(self, ax: Axes | None = None, color: str | None = None) -> Axes:
         """The prediction and the observations, with those that count for little drawn hollow."""
         space = self.model.space if self._candidates is None else Candidates(self._candidates)
         observed = self._observed()
-        return diagnostics.fit(self.model, self.belief, space, *observed, self._weights, ax, color)
+        return plots.fit(self.model, self.belief, space, *observed, self._weights, ax, color)
 
     def plot_eig(
         self,
@@ -210,11 +211,11 @@ class Experiment:
         """What the next measurement is worth at each design, and the one that `ask` suggests."""
         question = self._question(pending, focus)
         value, title = question.criterion()
-        return diagnostics.eig(value, question.space(), question.answer(1)[0], ax, title)
+        return plots.eig(value, question.space(), question.answer(1)[0], ax, title)
 
     def plot_posterior(self) -> list[Axes]:
         """Each parameter's posterior beside its prior."""
-        return diagnostics.posterior(self.model, self.belief)
+        return plots.posterior(self.model, self.belief)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the experiment as JSON. If that fails, an earlier file is left as it was."""
@@ -263,7 +264,7 @@ class Experiment:
         self._state, self._weights = state, found
 
     def _verdicts(self, state: loop.State, weights: Tensor) -> list[UserWarning]:
-        return verdicts.of(self.model, state, weights, recommended=self._loss is None)
+        return diagnostics.of(self.model, state, weights, recommended=self._loss is None)
 
     def _question(self, pending: object, focus: str | Sequence[str] | None) -> Question:
         waiting = self._observed()[0][:0]

@@ -1,123 +1,127 @@
-"""An experiment's pictures: the fit, the EIG and the posterior."""
-
-from __future__ import annotations
+"""What an experiment must say about its own fit, so that it is never wrong in silence."""
 
 import math
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from contextlib import suppress
 
-import numpy as np
 import torch
 from torch import Tensor
+from torch import distributions as dist
 
 from gboed_core.beliefs import Belief
-from gboed_core.experiment import summaries
+from gboed_core.beyond.moments import base
+from gboed_core.beyond.smc.fit import Fit, noise_factors
+from gboed_core.inference import Data
+from gboed_core.loop import State
 from gboed_core.models import Model
-from gboed_core.spaces import Box, Space
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-_COLOURS = ("#117733", "#0072B2", "#D55E00", "#CC79A7", "#E69F00", "#56B4E9", "#332288", "#882255")
 
 
-def fit(
-    model: Model,
-    belief: Belief,
-    space: Space,
-    designs: Tensor,
-    outcomes: Tensor,
-    weights: Tensor,
-    ax: Axes | None,
-    color: str | None = None,
-) -> Axes:
-    """A curve over a design that is one number, and otherwise a prediction for each observation."""
-    if space.dim == 1:
-        span = torch.cat([space.grid(2), designs])
-        grid = torch.linspace(span.min(), span.max(), 200, dtype=torch.float64)[:, None]
-        x, at, label = grid[:, 0].numpy(), designs[:, 0].numpy(), "design"
-    elif len(designs):
-        grid, label = designs, "observation"
-        x = at = np.arange(len(designs))
-    else:
-        raise ValueError("with a design of several numbers, there is no fit to plot before a tell")
-    predicted = summaries.predictions(model, belief, grid).to_numpy().reshape(len(grid), -1, 4)
-    ax, sound = ax or _subplots()[0], weights.numpy() >= 0.5
-    named = summaries.columns("outcome", outcomes)
-    for k, (name, y) in enumerate(named.items()):
-        (mean, _, lower, upper), colour = predicted[:, k].T, color or _COLOURS[k % len(_COLOURS)]
-        name = name if len(named) > 1 else "mean and 90% interval"
-        if space.dim == 1:
-            ax.fill_between(x, lower, upper, color=colour, alpha=0.2, linewidth=0)
-        else:
-            ax.vlines(x, lower, upper, color=colour, alpha=0.3, linewidth=5)
-            ax.locator_params(axis="x", integer=True)
-        ax.plot(x, mean, "-" if space.dim == 1 else "_", color=colour, label=name)
-        edge = colour if len(named) > 1 else "black"
-        for rows, face, kind in ((sound, edge, "observed"), (~sound, "none", "discounted")):
-            if rows.any():
-                ax.plot(at[rows], y[rows], "o", ms=5, mec=edge, mfc=face, label="_" * k + kind)
-    ax.set(xlabel=label, ylabel="outcome")
-    ax.legend(frameon=False)
-    return ax
+class DiscountWarning(UserWarning):
+    """The loss has set half of the observations aside, or several that lie side by side."""
 
 
-def eig(
-    utility: Callable[[Tensor], Tensor],
-    space: Space,
-    suggested: Tensor,
-    ax: Axes | None,
-    title: str = "Gibbs EIG",
-) -> Axes:
-    """Over the candidates, or along each coordinate of a box through the suggested design."""
-    ax, label = ax or _subplots()[0], "design"
-    if isinstance(space, Box):
-        for k, name in enumerate(summaries.columns("design", suggested[None])):
-            along = torch.cat([Box(space.low[k], space.high[k]).grid(97)[:, 0], suggested[k, None]])
-            designs, colour = suggested.repeat(len(along), 1), _COLOURS[k % len(_COLOURS)]
-            designs[:, k] = along.sort().values
-            ax.plot(designs[:, k], utility(designs), color=colour, label=name * (space.dim > 1))
-        x, value = suggested, utility(suggested[None]).expand(space.dim)
-        label = label if space.dim == 1 else "one coordinate, with the others as suggested"
-    else:
-        values, at = utility(space.designs), space.designs[:, 0]
-        if space.dim > 1:
-            at, label = torch.arange(len(values)), "available candidate"
-        ax.plot(at, values, "o", color=_COLOURS[0])
-        chosen = (space.designs == suggested).all(1)
-        x, value = at[chosen], values[chosen]
-    ax.plot(x, value, "*", color="black", markersize=12, label="suggested")
-    ax.set(xlabel=label, ylabel=f"{title} (nats)")
-    ax.legend(frameon=False, ncols=1 + space.dim // 8)
-    return ax
+class NoiseWarning(UserWarning):
+    """The data scatter more than the model says, or less."""
 
 
-def posterior(model: Model, belief: Belief) -> list[Axes]:
-    """Histograms over the posterior's range, widened to show how the prior lies beside it."""
-    before, after = (summaries.parameters(model, each) for each in (model.prior, belief))
-    axes = _subplots(len(after))
-    for ax, (name, draws) in zip(axes, after.items(), strict=True):
-        low, high = np.quantile(draws, [0.005, 0.995])
-        reach = 2 * (high - low)
-        ends = np.quantile(before[name], [0.01, 0.99]).clip(low - reach, high + reach)
-        edges = np.histogram_bin_edges([low, high, *ends], 40)
-        for label, x, colour in (
-            ("prior", before[name], "grey"),
-            ("posterior", draws, _COLOURS[0]),
-        ):
-            share = np.histogram(x, edges)[0] / len(x)
-            ax.stairs(share, edges, fill=True, color=colour, alpha=0.5, label=label)
-        ax.set_xlabel(name, parse_math=False)
-        ax.set_yticks([])
-    axes[0].legend(frameon=False)
-    return axes
+class ConvergenceWarning(UserWarning):
+    """The sampler's independent groups disagree, though it has spent all that it may."""
 
 
-def _subplots(n: int | None = None) -> list[Any]:
-    """One plot of the usual size, or n small ones."""
-    from matplotlib import pyplot
+def converged(belief: Belief) -> bool:
+    return not isinstance(belief, Fit) or bool(belief.agreed)
 
-    rows, across = math.ceil((n or 1) / 4), min(n or 1, 4)
-    size = (2.4 * across, 2.1 * rows) if n else None
-    figure = pyplot.figure(figsize=size, layout="constrained")
-    return [figure.add_subplot(rows, across, k + 1) for k in range(n or 1)]
+
+def of(model: Model, state: State, weights: Tensor, recommended: bool) -> list[UserWarning]:
+    """Each warning that this fit deserves. Only the `recommended` method questions the noise."""
+    if state.data is None:
+        return []
+    belief, found = state.belief.select(0), list[UserWarning]()
+    if not converged(belief):
+        found.append(
+            ConvergenceWarning(
+                "The sampler did not converge: two independent runs gave different posteriors, so "
+                "do not trust this one. The data may leave several separate fits, or a thin curved "
+                "ridge of them. Narrow the prior, fix or combine parameters that the data cannot "
+                "tell apart, or measure where the fits differ."
+            )
+        )
+    aside = int((weights < 0.5).sum())
+    if len(weights) >= 3 and 2 * aside >= len(weights):
+        found.append(
+            DiscountWarning(
+                f"{aside} of {len(weights)} observations have a weight below one half, so the "
+                "posterior ignores much of the data. Check their units, the prior, the noise and "
+                "the loss's omega."
+            )
+        )
+    elif recommended and (rows := _side_by_side(state.data.designs[0], weights < 0.5)):
+        found.append(
+            DiscountWarning(
+                f"Rows {', '.join(map(str, rows[:8]))}{', …' * (len(rows) > 8)} were set aside as "
+                "outliers, but lie side by side, as outliers seldom do. They may be real, and show "
+                "something that the fit misses: see plot_fit(). Check the model, and that the "
+                "prior and its bounds allow them."
+            )
+        )
+    if recommended and (text := _revised(belief) or _scattered(model, belief, state.data)):
+        found.append(NoiseWarning(text))
+    return found
+
+
+def _side_by_side(designs: Tensor, aside: Tensor) -> list[int]:
+    """The most rows `aside` that lie together, if chance would give that under 1 time in 200.
+
+    Distances are between ranks, so that neither units nor a log scale matter.
+    """
+    n, k = len(aside), int(aside.sum())
+    if k < 3:
+        return []
+    ranks = designs.argsort(dim=0, stable=True).argsort(0).double()
+    nearest = torch.cdist(ranks[aside][:: 1 + k // 256], ranks).argsort(dim=1, stable=True)
+    run, centre = aside[nearest].cumprod(1).sum(1).max(0)
+    chance = k * math.prod((k - j) / (n - j) for j in range(1, run))
+    return sorted(nearest[centre, :run].tolist()) if run >= 3 and chance < 0.005 else []
+
+
+def _revised(belief: Belief) -> str:
+    """What to say if the noise is off by a fifth or more, with probability 0.75."""
+    factors = noise_factors(belief)
+    low, middle, high = factors.quantile(factors.new_tensor([0.25, 0.5, 0.75])).tolist()
+    if low < 1.2 and high > 1 / 1.2:
+        return ""
+    cause = " A model that does not fit the data looks the same: see plot_fit()." * (middle > 1)
+    times = f"{float(f'{middle:.2g}'):g} times the stated one"
+    if not 0.15 < middle < 15:
+        bound, wrong = ("least", "narrow") if middle > 1 else ("most", "wide")
+        return (
+            f"The noise sd is at {bound} about {times}. That is further than the fit can follow, "
+            f"so its intervals may be too {wrong}. Check the units, and state the noise anew or "
+            f"give it a parameter.{cause}"
+        )
+    return (
+        f"The noise sd is about {times}, and the posterior and predictions allow for that "
+        f"(see .noise).{cause}"
+    )
+
+
+@torch.no_grad()
+def _scattered(model: Model, belief: Belief, data: Data) -> str:
+    """What to say if an outcome whose noise cannot be revised, such as a count, is overdispersed.
+
+    The test is on the squared residuals in sds, each cut at 9. Those beyond 6 sds are outliers.
+    """
+    if isinstance(belief, Fit) and belief.noise is not None:
+        return ""
+    outcome, y = data.under(model, belief.points(32)[None])
+    if isinstance(base(outcome), dist.Bernoulli | dist.Normal | dist.MultivariateNormal):
+        return ""
+    with suppress(NotImplementedError):
+        squared = ((y - outcome.mean).square() / outcome.variance)[0].movedim(1, 0).flatten(1)
+        near = squared[:, squared.nanmedian(0).values < 36].clamp_max(9)
+        if near.nanmean() > max(1.3, 1 + 3.5 * (2 / max(near.shape[1], 1)) ** 0.5):
+            return (
+                f"The data scatter more than a {type(base(outcome)).__name__} outcome allows, so "
+                "the intervals are too narrow. Give the noise a parameter of its own, as a "
+                "NegativeBinomial does for counts, or check that the model fits: see plot_fit()."
+            )
+    return ""

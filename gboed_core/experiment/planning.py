@@ -11,10 +11,10 @@ from torch import Tensor
 
 from gboed_core import loop
 from gboed_core.beliefs import Belief
-from gboed_core.beyond import climb, exchange
-from gboed_core.beyond.fit import at_usual_noise
-from gboed_core.beyond.information import Focus, Information, Pairwise, rate
+from gboed_core.beyond.design import exchange, pattern_search
+from gboed_core.beyond.estimators.information import Focus, Information, Pairwise, rate
 from gboed_core.beyond.moments import has_moments
+from gboed_core.beyond.smc.fit import at_usual_noise
 from gboed_core.experiment import rounding, summaries
 from gboed_core.inference import Data
 from gboed_core.models import Model
@@ -88,7 +88,7 @@ class Question:
                 rng = self.rng.select(0).child("design", step, "estimate")  # as in `loop.choose`
                 loss = method.design_loss or method.loss
                 utility = Utility(self.model, loss, question._belief, method.estimator, step, rng)
-                return climb.criterion(utility), "Gibbs EIG"
+                return pattern_search.criterion(utility), "Gibbs EIG"
         information = self._information()
         if not len(self.pending):
             return information, "EIG"
@@ -119,7 +119,7 @@ class Question:
         """The loop's own choice (1, dim), and its value."""
         method = self.method
         if self.candidates is not None:
-            method = replace(method, search=climb.Climb(space=self.space()))
+            method = replace(method, search=pattern_search.Climb(space=self.space()))
         return loop.choose(self.model, method, self.state, self.rng)
 
     @torch.no_grad()

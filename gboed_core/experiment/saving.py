@@ -20,9 +20,9 @@ from torch import Tensor
 from gboed_core import checks, losses, models, schedules
 from gboed_core._files import write_atomically
 from gboed_core.beliefs import Belief, Gaussian, Particles
-from gboed_core.beyond import density_scores, outliers
-from gboed_core.beyond.fit import Fit
-from gboed_core.beyond.widened import Widened
+from gboed_core.beyond.losses import density_scores, outliers
+from gboed_core.beyond.smc.fit import Fit
+from gboed_core.beyond.smc.scale_mixture import Widened
 from gboed_core.inference import Data
 from gboed_core.loop import State
 from gboed_core.losses import Loss

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from gboed_core.beliefs import Belief
-from gboed_core.beyond.fit import Fit, noise_factors, with_noise
+from gboed_core.beyond.smc.fit import Fit, noise_factors, with_noise
 from gboed_core.models import Model
 from gboed_core.numerics import draw, predictive_moments
 from gboed_core.randomness import Random

@@ -17,7 +17,7 @@ import torch
 from matplotlib.axes import Axes
 from torch import Tensor
 
-from gboed_core.beyond.quadrature import Quadrature
+from gboed_core.beyond.estimators.quadrature import Quadrature
 from gboed_core.beyond.recommended import recommended
 from gboed_core.eig import EIG, Estimator, NestedMonteCarlo
 from gboed_core.explore.base import Explorer, Frame, State, button, slider

@@ -15,11 +15,11 @@ from matplotlib.axes import Axes
 from torch import Tensor
 
 from gboed_core import loop
-from gboed_core.beyond.calibration import observation_weights
-from gboed_core.beyond.fit import at_usual_noise
-from gboed_core.beyond.information import Information
-from gboed_core.beyond.quadrature import Quadrature
+from gboed_core.beyond.estimators.information import Information
+from gboed_core.beyond.estimators.quadrature import Quadrature
+from gboed_core.beyond.losses.calibration import observation_weights
 from gboed_core.beyond.recommended import recommended
+from gboed_core.beyond.smc.fit import at_usual_noise
 from gboed_core.explore import stored
 from gboed_core.explore.base import Explorer, Frame, State, button, slider
 from gboed_core.explore.eig_curves import IMQ, METHODS, POWER, RECOMMENDED, REGRESSION

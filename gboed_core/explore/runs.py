@@ -12,8 +12,8 @@ from typing import Any
 import torch
 
 from gboed_core import checks, loop
-from gboed_core.beyond.checked import CheckedSMC
 from gboed_core.beyond.recommended import recommended
+from gboed_core.beyond.smc.checked import CheckedSMC
 from gboed_core.explore.eig_curves import LOCATION, RECOMMENDED, REGRESSION
 from gboed_core.explore.still import fit_of
 from gboed_core.explore.stored import short

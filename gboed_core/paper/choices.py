@@ -1,6 +1,6 @@
 """One design search, repeated on new random numbers, as a job for the store.
 
-It shows whether the stand-ins of scale full choose designs as the paper's search does.
+It shows whether the surrogates of scale full choose designs as the paper's search does.
 """
 
 import time

@@ -13,14 +13,14 @@ from torch.distributions import Distribution, Laplace, Normal
 
 from gboed_core import checks
 from gboed_core.batch.store import Runs
-from gboed_core.beyond.ascent import GradientSearch
-from gboed_core.beyond.calibration import calibrated
-from gboed_core.beyond.checked import CheckedSMC
-from gboed_core.beyond.density_scores import DensityPower, OutlierMixture
-from gboed_core.beyond.outliers import UnknownOutliers
-from gboed_core.beyond.quadrature import Quadrature
+from gboed_core.beyond.design.gradient_search import GradientSearch
+from gboed_core.beyond.estimators.quadrature import Quadrature
+from gboed_core.beyond.losses.calibration import calibrated
+from gboed_core.beyond.losses.density_scores import DensityPower, OutlierMixture
+from gboed_core.beyond.losses.outliers import UnknownOutliers
 from gboed_core.beyond.recommended import COARSE_QUADRATURE, recommended
-from gboed_core.beyond.smc import SMC
+from gboed_core.beyond.smc.checked import CheckedSMC
+from gboed_core.beyond.smc.sampler import SMC
 from gboed_core.eig import NestedMonteCarlo
 from gboed_core.inference import Conjugate
 from gboed_core.loop import Method

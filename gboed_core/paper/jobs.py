@@ -16,10 +16,10 @@ from gboed_core.gp_ucb import GPUCB
 from gboed_core.inference import Conjugate, Inference
 from gboed_core.loop import Method
 from gboed_core.losses import Loss, NegativeLogLikelihood, ScoreMatching, WeightedScoreMatching
-from gboed_core.paper.abridged import Abridged
 from gboed_core.paper.scenarios import REPLICATIONS, STEPS, World, world
 from gboed_core.paper.simulate import counting_divergence, simulate
-from gboed_core.paper.stand_ins import Shortlist, TabulatedGPUCB
+from gboed_core.paper.surrogate_estimator import SurrogateEstimator
+from gboed_core.paper.surrogate_search import SurrogateSearch, TabulatedGPUCB
 from gboed_core.paper.update_rules import DrawPerObservation, UpdateRule
 from gboed_core.randomness import Random
 from gboed_core.schedules import ExponentialDecay
@@ -36,16 +36,21 @@ SEARCHES: dict[str, Search] = {
     "pharmacokinetics": GPUCB(20.0, 10.0, 6.0, rounds=5),
     "location": LOCATION_SEARCH,
 }
-STAND_INS: dict[str, tuple[Abridged, Search]] = {
-    "regression": (Abridged(), GridSearch(100)),
+SURROGATES: dict[str, tuple[SurrogateEstimator, Search]] = {
+    "regression": (SurrogateEstimator(), GridSearch(100)),
     # A candidate stands for ten of the paper's, so the process takes it for ten observations.
     "pharmacokinetics": (
-        Abridged(stands_for=10),
+        SurrogateEstimator(represents=10),
         TabulatedGPUCB(20.0, 10.0, 6.0, rounds=5, batch=50, noise_sd=0.2 / math.sqrt(10)),
     ),
-    "location": (Abridged(), Shortlist(first=Shortlist(2400, 400, ((48, 400), (512, 48))))),
+    "location": (
+        SurrogateEstimator(),
+        SurrogateSearch(first=SurrogateSearch(2400, 400, ((48, 400), (512, 48)))),
+    ),
 }
 PROTOCOLS = ("published", "as written")
+DECAY_RANGES = {"regression": (9.0, 1.0), "pharmacokinetics": (0.8, 0.2), "location": (9.0, 1.0)}
+"""The paper's q₁ and q₂: c decays from q₁ + q₂ towards q₂."""
 
 
 @dataclass(frozen=True)
@@ -53,9 +58,11 @@ class Config:
     """One method in one scenario. `configure` builds it from the names in the paper's tables.
 
     `loss` is "prior" (no data), "nll", "sm" or "imq". For "imq", c decays at rate `b`, or is fixed
-    at `c`, or with neither is the predictive sd. `acquisition` is "gibbs", "unweighted" (the Gibbs
-    EIG without importance weights), "beig" or "random". The `protocol` "as written" starts each fit
-    from the original prior, and counts each observation once, with its own design.
+    at `c`, or with neither is the predictive sd. `q1` and `q2` replace those of the paper.
+
+    `acquisition` is "gibbs", "unweighted" (the Gibbs EIG without importance weights), "beig" or
+    "random". The `protocol` "as written" starts each fit from the original prior, and counts each
+    observation once, with its own design.
     """
 
     problem: str
@@ -69,6 +76,8 @@ class Config:
     seed: int = 0
     numerics: str = "fast"
     protocol: str = field(default="published", kw_only=True)
+    q1: float | None = field(default=None, kw_only=True)
+    q2: float | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         checks.one_of("loss", self.loss, "prior", "nll", "sm", "imq")
@@ -78,12 +87,32 @@ class Config:
         if self.problem == "regression" or self.loss == "prior":  # The two protocols are one.
             object.__setattr__(self, "protocol", "published")
         # Equal configurations must have equal keys, however their numbers were typed.
-        for name in ("omega", "b", "c"):
+        for name in ("omega", "b", "c", "q1", "q2"):
             if name == "omega" or getattr(self, name) is not None:
                 checks.positive(name, getattr(self, name))
                 object.__setattr__(self, name, float(getattr(self, name)))
         dim = self.world(0).model.space.dim
         object.__setattr__(self, "dim", dim if self.problem == "location" else None)
+        if self.loss != "imq" and (self.b or self.c):
+            raise ValueError(f"b and c belong to the loss 'imq', and not to {self.loss!r}")
+        if self.b and self.c:
+            raise ValueError("c either decays at rate b or is fixed: give one of b and c")
+        if (self.q1 or self.q2) and not self.b:
+            raise ValueError("q1 and q2 are the range of a decaying c, so they need its rate b")
+        for name, usual in zip(("q1", "q2"), DECAY_RANGES[self.problem], strict=True):
+            if getattr(self, name) == usual:
+                object.__setattr__(self, name, None)
+
+    def settings(self) -> dict[str, float | None]:
+        """ω, c, b, q₁ and q₂ as the method uses them. One that it does not use is None."""
+        q1, q2 = DECAY_RANGES[self.problem]
+        return {
+            "omega": None if self.loss == "prior" else self.omega,
+            "c": self.c,
+            "b": self.b,
+            "q1": self.b and (self.q1 or q1),
+            "q2": self.b and (self.q2 or q2),
+        }
 
     def world(self, replication: int) -> World:
         return world(self.problem, self.scenario, replication, self.dim)
@@ -110,8 +139,9 @@ class Config:
         if self.loss != "imq":
             return {"nll": NegativeLogLikelihood, "sm": ScoreMatching}[self.loss](self.omega)
         if self.b is not None:
-            q1, q2 = (0.8, 0.2) if self.problem == "pharmacokinetics" else (9.0, 1.0)
-            return WeightedScoreMatching(self.omega, ExponentialDecay(self.b, q1, q2))
+            q1, q2 = DECAY_RANGES[self.problem]
+            decay = ExponentialDecay(self.b, self.q1 or q1, self.q2 or q2)
+            return WeightedScoreMatching(self.omega, decay)
         return WeightedScoreMatching(self.omega, self.c or "predictive")
 
     def _rule(self) -> UpdateRule:
@@ -136,11 +166,11 @@ class Config:
         steps, rate = (30, 0.04) if self.loss == "imq" else (100, 0.1)
         return fit(steps if published else 2 * steps, rate=rate, drift=PAPER_FIT.rate, rule=rule)
 
-    def _search(self) -> tuple[NestedMonteCarlo | Abridged, Search]:
-        """The paper's estimator and search, or stand-ins that choose designs as they do."""
+    def _search(self) -> tuple[NestedMonteCarlo | SurrogateEstimator, Search]:
+        """The paper's estimator and search, or surrogates that choose designs as they do."""
         if self.numerics == "literal":
             return NestedMonteCarlo(), SEARCHES[self.problem]
-        return STAND_INS[self.problem]
+        return SURROGATES[self.problem]
 
     # What the store and the batch need to know.
 
@@ -211,20 +241,27 @@ def configure(
     dim: int | None = None,
     omega: float | None = None,
     b: float = 0.04,
+    c: float = 2.0,
+    q1: float | None = None,
+    q2: float | None = None,
 ) -> Config:
     """The configuration of a row of the paper's tables, such as "Random + Exp-Decay".
 
     A value in the name, as in "Exp-Decay b=0.08", "IMQ c=2" or "Power-Like omega=0.8", takes
-    precedence over the arguments. ω defaults to the paper's, and BOED always has ω = 1.
+    precedence over the arguments, and is refused if that method has no such setting. The arguments
+    serve a whole table, so each row takes those that it has: `c` is for "IMQ", and `b`, `q1` and
+    `q2` are for a decaying c. ω, q₁ and q₂ default to the paper's, and BOED always has ω = 1.
     """
     match = re.fullmatch(r"(?:(Random|BEIG) \+ )?(.+?)(?: (omega|b|c)=([\d.e+-]+))?", method)
     search, name, setting, value = match.groups() if match else (None, method, None, None)
-    values = {"omega": default_omega(problem, scenario) if omega is None else omega, "b": b}
+    omega = default_omega(problem, scenario) if omega is None else omega
+    values = {"omega": omega, "b": b, "c": c}
     if setting and value:
         values[setting] = float(value)
     base = Config(problem, scenario, dim=dim)
     gibbs = replace(base, omega=values["omega"], acquisition=(search or "gibbs").lower())
-    laplante, decay = replace(gibbs, loss="imq"), replace(gibbs, loss="imq", b=values["b"])
+    laplante = replace(gibbs, loss="imq")
+    decay = replace(laplante, b=values["b"], q1=q1, q2=q2)
     named = {
         "Prior only": replace(base, loss="prior"),
         "BOED": replace(gibbs, omega=1.0),
@@ -232,10 +269,15 @@ def configure(
         "Unweighted-SM": replace(gibbs, loss="sm"),
         "Laplante": laplante,
         "GBOED": laplante,
-        "IMQ": replace(laplante, c=values.get("c", 2.0)),
+        "IMQ": replace(laplante, c=values["c"]),
         "Exp-Decay": decay,
         "Importance Weight": decay,
         "No Importance Weight": replace(decay, acquisition="unweighted"),
     }
     checks.one_of("method", name, *named)
+    if setting and named[name].settings()[setting] != values[setting]:
+        raise ValueError(
+            f"{name} has no setting {setting} to change. 'Power-Like omega=2' sets the "
+            "likelihood's ω, 'IMQ c=0.5' fixes c, and 'Exp-Decay b=0.1' lets c decay at that rate"
+        )
     return named[name]

@@ -8,7 +8,7 @@ import math
 from decimal import Decimal
 from functools import cache
 from importlib.resources import files
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from gboed_core.paper.jobs import Config, configure
 
@@ -23,9 +23,11 @@ class Row(NamedTuple):
     method: str
     dim: int | None = None
 
-    def configure(self, omega: float | None = None, b: float = 0.04) -> Config:
-        """The job behind this row. ω defaults to the paper's usual one for the problem."""
-        return configure(self.problem, self.scenario, self.method, dim=self.dim, omega=omega, b=b)
+    def configure(self, omega: float | None = None, b: float = 0.04, **others: Any) -> Config:
+        """The job behind this row, with the settings of `configure`: ω, b, c, q1 and q2."""
+        return configure(
+            self.problem, self.scenario, self.method, dim=self.dim, omega=omega, b=b, **others
+        )
 
 
 class Printed(NamedTuple):

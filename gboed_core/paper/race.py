@@ -10,9 +10,9 @@ import torch
 from gboed_core import checks
 from gboed_core.batch.store import Runs
 from gboed_core.beliefs import Gaussian
-from gboed_core.beyond.ascent import GradientSearch
-from gboed_core.beyond.density_scores import OutlierMixture
-from gboed_core.beyond.quadrature import Quadrature
+from gboed_core.beyond.design.gradient_search import GradientSearch
+from gboed_core.beyond.estimators.quadrature import Quadrature
+from gboed_core.beyond.losses.density_scores import OutlierMixture
 from gboed_core.beyond.recommended import COARSE_QUADRATURE
 from gboed_core.models import LocationFinding
 from gboed_core.paper.jobs import LOCATION_SEARCH

@@ -10,7 +10,7 @@ from torch import Tensor
 from gboed_core import loop, metrics
 from gboed_core.batch.store import Runs
 from gboed_core.beliefs import Belief
-from gboed_core.beyond.fit import with_noise
+from gboed_core.beyond.smc.fit import with_noise
 from gboed_core.checks import NotFiniteError
 from gboed_core.models import LinearRegression
 from gboed_core.numerics import draw

@@ -12,7 +12,7 @@ from torch.distributions import Distribution
 
 from gboed_core import checks
 from gboed_core.beyond.recommended import COARSE_QUADRATURE
-from gboed_core.beyond.smc import SMC
+from gboed_core.beyond.smc.sampler import SMC
 from gboed_core.inference import Conjugate
 from gboed_core.loop import Method
 from gboed_core.losses import Loss, WeightedScoreMatching

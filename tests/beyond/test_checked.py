@@ -11,9 +11,9 @@ from torch import distributions as dist
 from torch.distributions import LogNormal, Normal
 
 import gboed_core as gb
-from gboed_core.beyond import noise
-from gboed_core.beyond.tempering import gap
-from gboed_core.experiment import verdicts
+from gboed_core.beyond.smc import noise
+from gboed_core.beyond.smc.tempering import gap
+from gboed_core.experiment import diagnostics
 
 BAYES = gb.NegativeLogLikelihood()
 
@@ -243,7 +243,7 @@ def test_a_curved_ridge_is_right_or_reported(sd, seed, may_retry, tmp_path, monk
     cdf = (stats.norm(1, 0.5).pdf([a, 2 / a]).prod(0) / a).cumsum()
     y = 2 * x + sd * np.random.default_rng(1).normal(size=8)
     if not may_retry:
-        monkeypatch.setattr("gboed_core.beyond.checked.MAX_TERMS", 1)
+        monkeypatch.setattr("gboed_core.beyond.smc.checked.MAX_TERMS", 1)
     experiment, said = fitted(model, x, y, BAYES, seed)
     draws = experiment.belief.theta[:, 0].numpy()
     right = stats.kstest(draws, lambda v: np.interp(v, a, cdf / cdf[-1])).statistic < 0.12
@@ -303,4 +303,4 @@ def test_a_feature_that_the_model_lacks_is_not_set_aside_in_silence():
 def test_outliers_that_fall_at_random_seldom_look_like_a_feature(n, dim, rate):
     rng = np.random.default_rng(0)
     cases = ((rng.random((n, dim)), rng.random(n) < rate) for _ in range(1000))
-    assert sum(bool(verdicts._side_by_side(*map(torch.tensor, case))) for case in cases) <= 12
+    assert sum(bool(diagnostics._side_by_side(*map(torch.tensor, case))) for case in cases) <= 12

@@ -10,8 +10,8 @@ from scipy import integrate, stats
 from torch import distributions as dist
 
 import gboed_core as gb
-from gboed_core.beyond.calibration import calibrated
-from gboed_core.beyond.density_scores import log_power_integral
+from gboed_core.beyond.losses.calibration import calibrated
+from gboed_core.beyond.losses.density_scores import log_power_integral
 from gboed_core.paper.exact_protocol import TrueOutliers
 from gboed_core.paper.scenarios import world
 from gboed_core.randomness import Random

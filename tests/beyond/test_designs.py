@@ -8,7 +8,7 @@ from torch import distributions as dist
 from torch.distributions import LogNormal, Normal
 
 import gboed_core as gb
-from gboed_core.beyond.information import Information
+from gboed_core.beyond.estimators.information import Information
 
 BAYES = gb.NegativeLogLikelihood()
 TIGHT = LogNormal(0.0, 0.1)

@@ -9,8 +9,8 @@ import torch
 from posteriors import BAYES, DATA, DRUG, LINE, SAMPLES, fit, moments, observed, on_grid
 
 import gboed_core as gb
-from gboed_core.beyond.smc import SMC
-from gboed_core.beyond.widened import Widened
+from gboed_core.beyond.smc.sampler import SMC
+from gboed_core.beyond.smc.scale_mixture import Widened
 from gboed_core.inference import Conjugate, Data
 from gboed_core.randomness import Random
 

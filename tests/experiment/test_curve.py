@@ -15,8 +15,8 @@ from scipy.integrate import odeint, solve_ivp
 from torch import distributions as dist
 
 import gboed_core as gb
-from gboed_core.beyond.smc import SMC
-from gboed_core.experiment import effort
+from gboed_core.beyond.smc.sampler import SMC
+from gboed_core.experiment.models import effort
 from gboed_core.inference import Data
 from gboed_core.randomness import Random
 

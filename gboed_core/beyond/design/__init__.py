@@ -1,0 +1,1 @@
+"""Searches for one design, or for a batch of them."""

@@ -1,0 +1,152 @@
+"""Design search in a box without gradients: a shortlist, and then a pattern search."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from gboed_core import checks
+from gboed_core.beyond.design.starting_points import DECADES, screen
+from gboed_core.beyond.estimators.information import Information, Pairwise, rate
+from gboed_core.beyond.moments import has_moments, moments
+from gboed_core.beyond.smc.fit import at_usual_noise
+from gboed_core.randomness import Random
+from gboed_core.search import Utility, best
+from gboed_core.spaces import Box, Space
+
+Judge = Callable[[Tensor, Tensor | float], Tensor]
+"""From k trials for each of m designs (m, k, dim), and a `favour` (k,), to their values (m, k).
+
+The favour is a share that is added to each value. The best trial of each design is then kept.
+"""
+
+
+@dataclass(frozen=True)
+class Climb:
+    """Climb from the best of a shortlist of `size` designs. Of candidates, take the best.
+
+    A `space` takes the place of the model's.
+    """
+
+    size: int = 40
+    space: Space | None = None
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "size", checks.count("size", self.size, least=4))
+
+    def __call__(self, utility: Utility, rng: Random) -> tuple[Tensor, float]:
+        model, belief, value = utility.model, utility.belief, criterion(utility)
+        box = self.space or model.space
+        if not isinstance(box, Box):
+            return best(box.designs, usable(box.designs, value(box.designs)))
+        pool = screen(model, belief, box, rng, self.size, 1 if box.dim == 1 else self.size // 2)
+        values = usable(pool, value(pool))
+        designs = pool[values.topk(min(3, len(pool))).indices]
+
+        def judge(trials: Tensor, favour: Tensor | float) -> Tensor:
+            return value(trials.flatten(0, 1)).view(trials.shape[:2]) * (1 + favour)
+
+        designs, strides, values = climb(judge, designs, first_strides(designs, pool, box), box, 1)
+        top = values.argmax()[None]
+        designs, _, values = climb(judge, designs[top], strides[top], box, rounds(box))
+        return tidy(judge, designs, box)[0], float(values)
+
+
+def criterion(utility: Utility) -> Callable[[Tensor], Tensor]:
+    """The utility at the noise that has been learnt. It is −∞ where the model has no outcome."""
+    model = at_usual_noise(utility.model, utility.belief)
+    if isinstance(utility.estimator, Pairwise):  # Its points are then chosen once.
+        return Information(model, utility.belief, rate(utility.loss))
+    utility, theta = replace(utility, model=model), utility.belief.points(16).double()
+
+    def value(designs: Tensor) -> Tensor:
+        outcome = model.outcome(theta, designs)
+        if not has_moments(outcome):
+            return utility(designs).double()
+        sound = moments(outcome).sound().any(1)
+        values = torch.full((len(designs),), -math.inf, dtype=torch.float64)
+        return (
+            values.masked_scatter(sound, utility(designs[sound]).double())
+            if sound.any()
+            else values
+        )
+
+    return value
+
+
+def usable(designs: Tensor, values: Tensor) -> Tensor:
+    """The values, unless the model failed at every design."""
+    if not values.isfinite().any():
+        raise checks.NotFiniteError(
+            "the model gives NaN, infinity or a noise of zero at every design that was tried, such "
+            f"as {designs[0].squeeze(0).tolist()}, for over 5% of the parameters' plausible values"
+        )
+    return values
+
+
+def rounds(box: Box) -> int:
+    return max(3, 1 + round(2 * math.log2(box.dim)))
+
+
+def first_strides(designs: Tensor, pool: Tensor, box: Box) -> Tensor:
+    """As far as a near neighbour in the pool, but on a log scale near an end or zero."""
+    width = box.high - box.low
+    gaps = ((designs[:, None] - pool) / width).abs().amax(-1)
+    gaps = gaps.topk(min(3, len(pool)), largest=False).values[:, -1:]
+    strides = gaps.where(gaps > 0, 1).clamp_max(0.25) * width
+    for mark in (box.low, box.high, 0.0):
+        reach = 4 * (designs - mark).abs()
+        strides = strides.minimum(reach.where(reach > 1e-13 * width, width))
+    return strides
+
+
+def climb(
+    judge: Judge, designs: Tensor, strides: Tensor, box: Box, rounds: int
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Improve each design (m, dim). Returns the designs, their strides and their values.
+
+    A round tries each coordinate at its two ends, and at a stride and a third of one on each side.
+    With several coordinates it then tries their best moves together. No design ever gets worse.
+    """
+    m, dim = designs.shape
+    rows, eye = torch.arange(m), torch.eye(dim, dtype=torch.bool)
+    offsets = designs.new_tensor([0, -math.inf, math.inf, -1 / 3, 1 / 3, -1, 1])
+    growth = designs.new_tensor([1 / 5, 1, 1, 1 / 2, 1 / 2, 3 / 2, 3 / 2])
+    fractions = designs.new_tensor([1, 0.6, 0.3, 1.7])[:, None]
+    for _ in range(rounds):
+        moved = (designs[:, None] + offsets[:, None] * strides[:, None]).clamp(box.low, box.high)
+        trials = moved[:, 1:, None].where(eye, designs[:, None, None]).flatten(1, 2)
+        trials = torch.cat([designs[:, None], trials], 1)
+        values = judge(trials, 0.0)
+        each = torch.cat([values[:, :1, None].expand(m, 1, dim), values[:, 1:].view(m, -1, dim)], 1)
+        choice = each.argmax(1)
+        strides, kept = strides * growth[choice], trials[rows, values.argmax(1)]
+        if dim > 1:
+            step = moved.gather(1, choice[:, None]) - designs[:, None]
+            trials = torch.cat([kept[:, None], designs[:, None] + fractions * step], 1)
+            trials = trials.clamp(box.low, box.high)
+            trials[:, 1] = moved.gather(1, choice[:, None])[:, 0]  # exactly on its ends
+            values = judge(trials, 0.0)
+            kept = trials[rows, values.argmax(1)]
+        designs = kept
+    return designs, strides, values.amax(1)
+
+
+def tidy(judge: Judge, designs: Tensor, box: Box) -> Tensor:
+    """Round each design to few decimals, at a cost below 0.02% of its value.
+
+    So replicates are equal, and a design keeps its distance from an end at which the model fails.
+    """
+    decimals = torch.arange(1, DECADES + 2)[:, None] - (box.high - box.low).log10().floor()
+    up, down = 10 ** decimals.relu(), 10 ** (-decimals).relu()  # whole, so that 0.3 is exact
+    scaled = designs[:, None] * up / down
+    whole = scaled.round()
+    whole[:, 1:] = whole.where(whole != 0, scaled.sign())[:, 1:]  # Zero is tried once, first.
+    trials = whole * down / up + 0.0
+    at_end = ((designs == box.low) | (designs == box.high))[:, None]
+    trials = trials.clamp(box.low, box.high).where(~at_end, designs[:, None])
+    trials = torch.cat([trials, designs[:, None]], 1)
+    values = judge(trials, torch.linspace(2e-4, 0, trials.shape[1], dtype=torch.float64))
+    return trials[torch.arange(len(trials)), values.argmax(1)]

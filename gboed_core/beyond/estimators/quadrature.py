@@ -1,0 +1,108 @@
+"""The Gibbs EIG of a scalar outcome by quadrature: smooth in ξ, differentiable, and free of noise.
+
+On nodes y_k and fixed points θ_j of the belief, the pseudo-joint is a table J_kj = exp(−ω ℓ_kj).
+Scaled to sum to one, its mutual information is the Gibbs EIG divided by the pseudo-joint's mass:
+the quantity that `eig.NestedMonteCarlo` estimates, with no importance weights to collapse.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Normal, biject_to
+
+from gboed_core import checks
+from gboed_core.beliefs import Belief
+from gboed_core.beyond.losses.density_scores import OutlierMixture
+from gboed_core.eig import EIG
+from gboed_core.losses import Loss
+from gboed_core.models import Model
+from gboed_core.numerics import BLOCK, log_mean_exp, noise_sd
+from gboed_core.randomness import Random
+
+
+@dataclass(frozen=True)
+class Quadrature:
+    """The midpoint rule in y, over `n_points` fixed values of θ.
+
+    **The window.** Where the mass is finite the nodes cover all of it. Where it is not, as under
+    the IMQ weight, the answer depends on the range of y: it is the range of the model's mean over
+    the points, widened by `window` noise sds on each side. The default is about what 10,000 draws
+    reach. An outcome that is not Gaussian is integrated over the range that its draws reach.
+
+    The nodes are evenly spaced if `max_nodes` of them resolve the noise. Otherwise, and for the
+    long tails of `OutlierMixture`, they are densest where the belief expects the outcome.
+
+    The value cannot exceed log `n_points`. `stderr` is zero, and `ess` is the number of points.
+    """
+
+    n_points: int = 1024
+    window: float = 4.0
+    max_nodes: int = 4096
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "n_points", checks.count("n_points", self.n_points, least=2))
+        object.__setattr__(self, "max_nodes", checks.count("max_nodes", self.max_nodes, least=16))
+        checks.positive("window", self.window)
+
+    def __call__(
+        self, model: Model, loss: Loss, belief: Belief, designs: Tensor, step: int, rng: Random
+    ) -> EIG:
+        theta = belief.points(self.n_points).to(rng.dtype)
+        blocks = designs.split(max(1, BLOCK // (8 * len(theta))))
+        with torch.set_grad_enabled(designs.requires_grad):
+            return EIG.join(self._block(model.outcome(theta, xi), loss, step) for xi in blocks)
+
+    def _block(self, outcome: Distribution, loss: Loss, step: int) -> EIG:
+        if outcome.event_shape:
+            raise ValueError("Quadrature needs a scalar outcome: use NestedMonteCarlo as estimator")
+        loss = loss.tuned(outcome, step)
+        nodes, log_spacing = self._nodes(outcome, loss)
+        log_marginals, divergences = [], []
+        for y in nodes.split(max(1, 2 * BLOCK // outcome.batch_shape.numel())):
+            log_gibbs = loss.log_gibbs(outcome, y).clamp_min(-1e30)
+            log_marginal, posterior = log_mean_exp(log_gibbs)
+            log_marginals.append(log_marginal)
+            # KL(Gibbs posterior ‖ belief) at each node, whose average is the EIG (Proposition 1).
+            divergences.append((posterior * (log_gibbs - log_marginal[..., None])).sum(-1))
+        mass = torch.softmax(torch.cat(log_marginals) + log_spacing, dim=0)
+        value = (mass * torch.cat(divergences)).sum(0)
+        return EIG(value, torch.zeros_like(value), torch.full_like(value, outcome.batch_shape[-1]))
+
+    def _nodes(self, outcome: Distribution, loss: Loss) -> tuple[Tensor, Tensor | float]:
+        """Nodes (K, D, 1), and the log of their spacing up to a constant."""
+        if isinstance(outcome, Normal):
+            sd = noise_sd(outcome)
+            width = loss.width(sd)
+            reach = 6 * width if loss.finite_mass else self.window * sd
+            low = (outcome.loc - reach).amin(-1, keepdim=True)
+            high = (outcome.loc + reach).amax(-1, keepdim=True)
+            needed = ((high - low) / width.amin(-1, keepdim=True)).max().nan_to_num().item()
+            if isinstance(loss, OutlierMixture):
+                tail = 30 * loss.spread * sd.mean(-1, keepdim=True)
+                low, high, needed = low - tail, high + tail, 4 * needed
+            elif needed <= self.max_nodes:
+                return _midpoints(low, high, math.ceil(max(needed, 16))), 0.0
+            # Nodes y = centre + scale · sinh(u), evenly spaced in u, thin out into the tails.
+            centre = outcome.loc.mean(-1, keepdim=True)
+            scale = ((outcome.loc - centre).abs() + 2 * width).mean(-1, keepdim=True)
+            n = math.ceil(min(max(needed, 16), self.max_nodes))
+            u = _midpoints(((low - centre) / scale).asinh(), ((high - centre) / scale).asinh(), n)
+            return centre + scale * u.sinh(), u.cosh().log().squeeze(-1)
+        assert outcome.support is not None
+        with Random("window").seeding_torch():
+            y = outcome.sample((32,))
+        if outcome.support.is_discrete:
+            if y.max() - y.min() >= self.max_nodes:
+                raise ValueError(f"the outcome takes more than max_nodes={self.max_nodes} values")
+            return torch.arange(int(y.min()), int(y.max()) + 1).to(y.dtype)[:, None, None], 0.0
+        transform = biject_to(outcome.support)
+        free = transform.inv(y)
+        n = min(256, self.max_nodes)
+        nodes = _midpoints(free.amin((0, 2))[:, None], free.amax((0, 2))[:, None], n)
+        return transform(nodes), transform.log_abs_det_jacobian(nodes, transform(nodes)).squeeze(-1)
+
+
+def _midpoints(low: Tensor, high: Tensor, n: int) -> Tensor:
+    return low + (high - low) * ((torch.arange(n, dtype=low.dtype) + 0.5) / n)[:, None, None]

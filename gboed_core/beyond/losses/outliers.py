@@ -1,0 +1,146 @@
+"""An outlier mixture whose rate and side the data decide, for continuous outcomes and counts.
+
+A fixed rate of outliers has a price on clean data: it widens every interval, and it takes the tails
+for outliers, so that a fitted noise sd comes out low. Here the posterior averages over a few cases,
+one of which is that there are no outliers. Clean data soon choose it, and that is Bayes' rule.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch import distributions as dist
+from torch.distributions import Distribution
+
+from gboed_core.beyond import moments
+from gboed_core.beyond.losses.density_scores import OutlierMixture
+from gboed_core.numerics import exp, noise_sd
+
+
+class Case(NamedTuple):
+    """With this prior `probability`, outliers occur at this `rate`, on a `side` of −1, 1 or 0."""
+
+    probability: float
+    rate: float
+    side: int = 0
+
+
+@dataclass(frozen=True)
+class UnknownOutliers(OutlierMixture):
+    """ℓ = −log((1 − ε) p(y) + ε g(y)), where ε and g's side are those of one of the `options`.
+
+    g has the tails of a Cauchy density `spread` sds wide, on the scale of `moments.to_line`. For a
+    count that is rounded and cut to the possible values, and for a category g is uniform.
+
+    For a continuous scalar, a share `near` of g is a hump at 5.5 ± 2 sds (if `spread` is 4). Far
+    outliers are plain under any g. But if g is thin at near ones, more noise explains them better.
+
+    Called on one observation, this is the average of the cases. `each` keeps them apart.
+    """
+
+    rate: float = 0.16
+    lean: float = 0.99
+    near: float = 0.75
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.rate > 0.4:
+            raise ValueError(f"rate is a mean over the cases, so at most 0.4, not {self.rate!r}")
+        if not 0 <= self.near < 1:
+            raise ValueError(f"near must be at least 0 and below 1, not {self.near!r}")
+
+    def options(self, outcome: Distribution) -> tuple[Case, ...]:
+        """None, a few on both sides, or many. One fault tends to err one way.
+
+        Vectors and discrete outcomes are given no side, and fewer outliers.
+        """
+        if outcome.event_shape or moments.is_discrete(outcome):
+            shares = (0.7, 0), (0.2, 1 / 16), (0.08, 5 / 16), (0.02, 15 / 8)
+            return tuple(Case(chance, share * self.rate) for chance, share in shares)
+        few, many = self.rate / 2, self.rate * 13 / 6
+        return Case(0.5, 0.0), Case(0.05, few), Case(0.225, many, -1), Case(0.225, many, 1)
+
+    def log_gibbs(self, outcome: Distribution, y: Tensor) -> Tensor:
+        rate = sum(case.probability * case.rate for case in self.options(outcome))
+        _, log_bad, odds, _ = self._parts(outcome, y)
+        return self.omega * (((1 - rate) * odds + rate).log() + log_bad)
+
+    def cases(self, outcome: Distribution, y: Tensor) -> list[Tensor]:
+        return [self.log_gibbs(outcome, y)]
+
+    def each(self, outcome: Distribution, y: Tensor) -> Tensor:
+        """−ω ℓ in each of the `options`, along a new first axis."""
+        log_good, log_bad, odds, tilt = self._parts(outcome, y)
+        logs = log_good.new_empty(len(self.options(outcome)), *log_good.shape)
+        logs[0] = log_good
+        for log, (case, bad) in zip(logs[1:], self._bad(outcome, tilt), strict=True):
+            torch.add(bad, odds, alpha=1 - case.rate, out=log).log_().add_(log_bad)
+        return logs if self.omega == 1 else self.omega * logs
+
+    def soundness(self, outcome: Distribution, y: Tensor, chances: Tensor) -> Tensor:
+        """The probability that each observation is no outlier, given those of the cases (C, n)."""
+        _, _, odds, tilt = self._parts(outcome, y)
+        pairs = zip(chances[1:], self._bad(outcome, tilt), strict=True)
+        lost = [chance * bad / (bad + (1 - case.rate) * odds) for chance, (case, bad) in pairs]
+        return 1 - torch.stack(lost).sum(0)
+
+    def _bad(self, outcome: Distribution, tilt: Tensor) -> Iterator[tuple[Case, Tensor]]:
+        """ε g over the symmetric g, in each case that has outliers."""
+        for case in self.options(outcome)[1:]:
+            lean = case.rate * self.lean * case.side
+            yield case, (tilt * lean if lean else tilt.new_zeros(())) + case.rate
+
+    def _parts(self, outcome: Distribution, y: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """log p, log g, p / g, and y in sds from the centre, cut to ±1."""
+        if isinstance(outcome, dist.Normal):
+            sd = noise_sd(outcome)
+            z, log_sd = (y - outcome.loc) / sd, sd.log()
+            log_good = (-math.log(2 * math.pi) / 2 - log_sd).addcmul(z, z, value=-0.5)
+            log_bad = self._scalar_bad(z).log() - log_sd
+        else:
+            log_good, (log_bad, z) = outcome.log_prob(y), self._log_bad(outcome, y)
+            log_bad = log_bad.reshape(*log_good.shape, -1).sum(-1)
+        return log_good, log_bad, exp((log_good - log_bad).clamp(-60, 80)), z.clamp(-1, 1)
+
+    def _cauchy(self, z: Tensor) -> Tensor:
+        return self.spread / math.pi / (z * z + self.spread**2)
+
+    def _scalar_bad(self, z: Tensor) -> Tensor:
+        """The symmetric g of a continuous scalar, z sds from its centre."""
+        centre, width = 2.75, self.spread / 2  # The centre is in widths.
+        mass = math.sqrt(2 * math.pi) * width * math.erfc(-centre / math.sqrt(2))
+        squared = (z.abs() / width - centre).square()
+        hump = exp(squared.clamp_max(100) / -2) * (squared < 100)
+        return ((1 - self.near) * self._cauchy(z)).add(hump, alpha=self.near / mass)
+
+    def _log_bad(self, outcome: Distribution, y: Tensor) -> tuple[Tensor, Tensor]:
+        """log g and the standardised y, for each coordinate."""
+        one = moments.base(outcome)
+        if isinstance(one, dist.Bernoulli | dist.Categorical):
+            size = one.param_shape[-1] if isinstance(one, dist.Categorical) else 2
+            zeros = y.new_zeros(torch.broadcast_shapes(y.shape, one.batch_shape))
+            return zeros - math.log(size), zeros
+        vector = isinstance(one, dist.MultivariateNormal)
+        centre, sd = (one.mean, one.stddev) if vector else moments.scalar(one)
+        if moments.is_discrete(one):
+            width = self.spread * (sd + 0.25)
+            low = getattr(one.support, "lower_bound", -math.inf)
+            high = getattr(one.support, "upper_bound", math.inf)
+            mass = ((high + 0.5 - centre) / width).atan() - ((low - 0.5 - centre) / width).atan()
+            z = (y - centre) / width
+            step = torch.atan2(1 / width, 1 + z * z - 0.25 / width**2)  # atan's rise over y ± ½
+            return (step / mass).log(), z
+        line, log_slope = moments.to_line(one, y)
+        z = (line - centre) / sd
+        bad = self._cauchy(z) if outcome.event_shape else self._scalar_bad(z)
+        return (bad / sd).log() + log_slope, z
+
+
+def fits(outcome: Distribution) -> bool:
+    """Does `UnknownOutliers` have a g for this outcome?"""
+    one = moments.base(outcome)
+    plain = not one.event_shape or isinstance(one, dist.MultivariateNormal)
+    return plain and moments.has_moments(outcome)

@@ -1,0 +1,1 @@
+"""The exact Gibbs posterior, by sequential Monte Carlo."""

@@ -1,0 +1,57 @@
+"""What the checked sampler returns: particles of θ, with their noise and the check's verdict."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from gboed_core.beliefs import Belief, Particles
+from gboed_core.beyond.smc.noise import Rescaled, factor
+from gboed_core.beyond.smc.scale_mixture import Widened
+from gboed_core.inference import Data
+from gboed_core.models import Model
+
+
+@dataclass(frozen=True, eq=False)
+class Fit(Particles):
+    """The posterior given `data`. Each half of the particles is one independent group.
+
+    `agreed` (...) says whether the groups agreed, and `weights` (..., t) how much each observation
+    counts. `noise` (..., n) is each particle's u, of which `noise.factor` multiplies the stated
+    noise; it is None if that was taken as stated. `widened` is the prior, if it was in doubt.
+    """
+
+    data: Data
+    agreed: Tensor
+    weights: Tensor
+    noise: Tensor | None = None
+    widened: Widened | None = None
+
+    def select(self, row: int) -> Fit:
+        if self.theta.ndim == 2:
+            return self
+        data = Data(self.data.designs[row, None], self.data.outcomes[row, None])
+        noise = None if self.noise is None else self.noise[row]
+        return Fit(self.theta[row], data, self.agreed[row], self.weights[row], noise, self.widened)
+
+
+def noise_factors(belief: Belief) -> Tensor:
+    """Draws of the factor on the stated noise. A belief that has not learnt it has one, of 1."""
+    if isinstance(belief, Fit) and belief.noise is not None:
+        return factor(belief.noise.double())
+    return torch.ones(1, dtype=torch.float64)
+
+
+def with_noise(model: Model, belief: Belief) -> tuple[Model, Belief]:
+    """The model and belief to predict with, in which the noise is one more parameter."""
+    if isinstance(belief, Fit) and belief.noise is not None:
+        return Rescaled(model), Particles(torch.cat([belief.theta, belief.noise[..., None]], -1))
+    return model, belief
+
+
+def at_usual_noise(model: Model, belief: Belief) -> Model:
+    """The model to design with. Its noise is fixed at the belief's median."""
+    usual = float(noise_factors(belief).median())
+    return model if usual == 1 else Rescaled(model, usual)

@@ -1,0 +1,110 @@
+"""The Gibbs posterior of one history, as a density that a sampler can climb to."""
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from gboed_core.beliefs import Belief
+from gboed_core.beyond.losses.calibration import observation_weights
+from gboed_core.beyond.losses.outliers import UnknownOutliers
+from gboed_core.beyond.smc.fit import with_noise
+from gboed_core.beyond.smc.noise import Rescaled
+from gboed_core.beyond.smc.sampler import NEVER
+from gboed_core.inference import Data
+from gboed_core.losses import Loss
+from gboed_core.models import Model
+from gboed_core.numerics import exp
+from gboed_core.randomness import Random
+
+BLOCK = 128
+"""Observations in one call of the model."""
+
+
+class Target:
+    """Points are columns (q, n): θ, and then the noise's u if `noise` is learnt.
+
+    The first `known` observations are in the density that the sampler starts from, and the rest
+    are what it adds. `previous` tunes an adaptive loss.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        loss: Loss,
+        prior: Belief,
+        noise: bool,
+        data: Data,
+        known: int,
+        previous: Belief,
+        rng: Random,
+    ) -> None:
+        self.model, self.prior, self.noise = Rescaled(model) if noise else model, prior, noise
+        self.known, self.dtype = known, rng.dtype
+        self.blocks = [
+            (block, block.tune(model, loss, previous, len(data), rng))
+            for block in _blocks(Data(data.designs.to(rng.dtype), data.outcomes))
+        ]
+
+    def draw(self, prior: Belief, n: int, rng: Random) -> Tensor:
+        theta = prior.sample(n, rng).mT
+        return torch.cat([theta, rng.normal(1, n)]) if self.noise else theta
+
+    def __call__(self, points: Tensor) -> Tensor:
+        """The points with two more rows: the log density at the start, and what is added to it."""
+        return torch.cat([points, self.logs(points).nan_to_num(NEVER, NEVER, NEVER)])
+
+    def logs(self, points: Tensor) -> Tensor:
+        theta, start = (points[:-1], -0.5 * points[-1] ** 2) if self.noise else (points, 0.0)
+        start = self.prior.log_prob(theta.mT) + start
+        old, new = [], []
+        for k, (block, loss) in enumerate(self.blocks):
+            outcome, y = block.under(self.model, points.to(self.dtype).mT[None])
+            each, known = _each(loss, outcome, y), max(0, self.known - k * BLOCK)
+            if known:
+                old.append(each[:, :known].sum(1))
+            new.append(each[:, known:].sum(1))
+        before = sum(old, _log_chances(loss, outcome, len(each)))
+        known_only = _total(before) if old else 0.0
+        return torch.stack([start + known_only, _total(sum(new, before)) - known_only])
+
+
+def _each(loss: Loss, outcome: Distribution, y: Tensor) -> Tensor:
+    """−ω ℓ of each observation in each of the loss's cases: (C, t, n)."""
+    if isinstance(loss, UnknownOutliers):
+        return loss.each(outcome, y)[:, 0]
+    return torch.cat(loss.cases(outcome, y))
+
+
+def _log_chances(loss: Loss, outcome: Distribution, cases: int) -> Tensor:
+    chances = [1 / cases] * cases
+    if isinstance(loss, UnknownOutliers):
+        chances = [case.probability for case in loss.options(outcome)]
+    return torch.tensor(chances, dtype=torch.float64).log()[:, None]
+
+
+def _total(cases: Tensor) -> Tensor:
+    """log Σ exp over the cases."""
+    if len(cases) == 1:
+        return cases[0]
+    peak = cases.amax(0).clamp_min(NEVER)
+    return exp((cases - peak).clamp_min(-50)).sum(0).log() + peak
+
+
+def _blocks(data: Data) -> list[Data]:
+    return [*map(Data, data.designs.split(BLOCK, 1), data.outcomes.split(BLOCK, 1))]
+
+
+@torch.no_grad()
+def weights(model: Model, loss: Loss, belief: Belief, data: Data) -> Tensor:
+    """How much each observation of one history counts, from 0 to 1: (t,).
+
+    Under `UnknownOutliers` it is the probability of being no outlier. Under any other loss it is
+    the share of its pull under Bayes' rule.
+    """
+    if not isinstance(loss, UnknownOutliers):
+        return observation_weights(model, loss, belief, data)[0]
+    model, belief = with_noise(model, belief)
+    pairs = [block.under(model, belief.points(256).double()[None]) for block in _blocks(data)]
+    totals = torch.stack([_each(loss, *pair).sum(1) for pair in pairs]).sum(0)
+    chances = (totals + _log_chances(loss, pairs[0][0], len(totals))).softmax(0)
+    return torch.cat([loss.soundness(*pair, chances)[0].nanmean(-1) for pair in pairs])

@@ -1,0 +1,1 @@
+"""Tables and arrays in: data files, and values with named columns."""

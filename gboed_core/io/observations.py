@@ -1,0 +1,183 @@
+"""Designs and outcomes from a file, as people, instruments and scripts save them.
+
+Every row below the header that holds anything of an observation becomes one, or stops the reading
+with its place. No such row is left out unless the user says so, and no number is guessed.
+"""
+
+import os
+import re
+from collections.abc import Iterable, Sequence
+from itertools import islice
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from gboed_core import checks
+from gboed_core.io import cells, headers, row_checks, sheets
+from gboed_core.io.cells import Row, Sheet
+
+MAX_OBSERVATIONS = 10_000
+"""The most that a file or an experiment may hold."""
+
+Rows = int | str | Iterable[int | str]
+"""Rows of a file: by their numbers, as an editor shows them, or by the kind of doubt about them."""
+
+
+def read_observations(
+    path: str | os.PathLike[str],
+    design: str | Sequence[str],
+    outcome: str | Sequence[str],
+    *,
+    decimal: Literal[".", ","] | None = None,
+    sheet: str | None = None,
+    skip: Rows = (),
+    keep: Rows = (),
+    row_names: bool | None = None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Read the named columns of a text, xlsx, xls or ods file, ready for `Experiment.tell`.
+
+    One name gives shape (n,), and a list of k names (n, k). Letter case and stray spaces do not
+    matter. `decimal` settles numbers such as 1,234 when the rest of the file does not, `sheet`
+    chooses among worksheets that all have the columns, and `row_names` says whether each row of a
+    text file begins with a cell that the header does not name.
+
+    A row that may not be an observation stops the reading, until it is in `skip` or in `keep`.
+    Each takes row numbers, and the kinds "header", "comment", "hidden", "summary", "ragged",
+    "flagged", "formula" and "format". A number overrules a kind.
+    """
+    checks.one_of("decimal", decimal, ".", ",", None)
+    checks.one_of("row_names", row_names, True, False, None)
+    skipped, kept = _chosen("skip", skip), _chosen("keep", keep)
+    if skipped & kept:
+        raise ValueError(f"{sorted(skipped & kept, key=str)} cannot be in both skip and keep")
+    groups = [[x] if isinstance(x, str) else list(x) for x in (design, outcome)]
+    names = groups[0] + groups[1]
+    if not all(groups) or not all(map(cells.plain, names)) or len(set(names)) < len(names):
+        raise ValueError(f"design and outcome must name different columns, not {names}")
+    try:
+        table = headers.find(sheets.load(Path(path).expanduser()), names, sheet, skipped)
+        layout, rows = _body(table, names, skipped, row_names)
+        rows = _settled(layout, rows, skipped, kept)
+        values = cells.numbers(_wanted(layout, rows, names), decimal, table.sheet.delimiter)
+    except ValueError as error:
+        raise ValueError(f"{os.fspath(path)}: {error}") from None
+    designs, outcomes = np.hsplit(np.reshape(values, (-1, len(names))), [len(groups[0])])
+    return (
+        designs[:, 0] if isinstance(design, str) else designs,
+        outcomes[:, 0] if isinstance(outcome, str) else outcomes,
+    )
+
+
+def _chosen(name: str, rows: Any) -> set[int | str]:
+    chosen: set[int | str] = set()
+    for row in rows if isinstance(rows, Iterable) and not isinstance(rows, str) else [rows]:
+        if isinstance(row, str):
+            checks.one_of(f"a kind of row in {name}", row, *row_checks.CHECKS)
+        chosen.add(row if isinstance(row, str) else checks.count(f"a row in {name}", row, least=0))
+    return chosen
+
+
+def _body(
+    table: headers.Table, names: list[str], skip: set[int | str], row_names: bool | None
+) -> tuple[row_checks.Layout, list[Row]]:
+    """The rows below the header, without rules and remarks, and where their wanted cells are."""
+    sheet, header = table.sheet, table.header
+    wanted, size = headers.columns(header, names), 0
+    rows: list[Row] = []
+    limit = MAX_OBSERVATIONS * (5 if skip else 1)
+    for row in islice(sheet.rows, 10 * MAX_OBSERVATIONS + 1):
+        size += len(row.cells)
+        if size > sheets.MAX_BYTES:
+            raise ValueError(f"there are more than the limit of {sheets.MAX_BYTES:,} cells")
+        _refuse_open_quote(sheet, row, wanted)
+        ruled = not rows and re.fullmatch(r"[-=_+|:\s]*[-=_]{3}[-=_+|:\s]*", row.line[:1000])
+        if row.number not in skip and not ruled and not _is_remark(sheet, row, wanted):
+            rows.append(row)
+        if len(rows) > limit:
+            break
+    if len(rows) > limit or next(sheet.rows, None):
+        raise ValueError(f"there are more than the limit of {MAX_OBSERVATIONS:,} observations")
+    whole = headers.with_empty_ends(header, rows) if sheet.delimiter == " " else rows
+    if sheet.delimiter and row_names is None:
+        row_names = headers.has_row_names(header, whole, wanted)
+    elif sheet.delimiter and not row_names:  # The user says that the last cell is spare.
+        wide = 2 * sum(len(row.cells) == len(header.cells) + 1 for row in rows) > len(rows)
+        header = header._replace(cells=header.cells + [""] * wide)
+    if sheet.delimiter and row_names and header.cells[0] != "":
+        header, wanted = header._replace(cells=["", *header.cells]), [k + 1 for k in wanted]
+    return row_checks.Layout(sheet, header, wanted), whole if row_names else rows
+
+
+def _refuse_open_quote(sheet: Sheet, row: Row, wanted: list[int]) -> None:
+    if sheet.delimiter and "\n" in row.line:
+        lines = [x.split(sheet.delimiter) for cell in row.cells for x in cell.split("\n")[1:]]
+        if any(cells.readings(x[k]) for x in lines if len(x) > max(wanted) for k in wanted):
+            raise ValueError(
+                f"{sheet.where(row)} has a quote that is left open and hides the next row"
+            )
+
+
+def _is_remark(sheet: Sheet, row: Row, wanted: list[int]) -> bool:
+    """Whether this is a comment in words, which cannot be an observation that is switched off."""
+    bare = cells.uncommented(row, sheet.delimiter)
+    if bare is None or (sheet.delimiter not in cells.SPACES and sum(map(bool, row.cells)) > 1):
+        return False
+    return not any(cells.readings(bare.cell(k)) for k in wanted)
+
+
+def _settled(
+    layout: row_checks.Layout, rows: list[Row], skip: set[int | str], keep: set[int | str]
+) -> list[Row]:
+    """The rows that are observations, if the user has settled every doubt."""
+    found: dict[str, dict[int, tuple[Row, str]]] = {}
+    for kind, check in row_checks.CHECKS.items():
+        found[kind] = {}
+        for row, why in () if kind in keep else check(layout, rows):
+            if row.number not in keep:
+                found[kind].setdefault(row.number, (row, why))
+        # Rows in doubt are no guide to what is usual, so the later checks go without them.
+        if kind in skip or kind in ("header", "comment"):
+            rows = [row for row in rows if row.number not in found[kind]]
+        if kind == "comment":
+            rows = [cells.uncommented(row, layout.sheet.delimiter) or row for row in rows]
+    gone = {number for kind in found if kind in skip for number in found[kind]}
+    for kind, doubted in found.items():
+        if numbers := sorted(doubted.keys() - gone):
+            row, why = doubted[numbers[0]]
+            raise ValueError(_question(layout, row, why, kind, numbers))
+    if not rows:
+        raise ValueError(
+            f"there are no observations below the header in row {layout.header.number}"
+        )
+    if len(rows) > MAX_OBSERVATIONS:
+        raise ValueError(f"there are more than the limit of {MAX_OBSERVATIONS:,} observations")
+    return rows
+
+
+def _question(layout: row_checks.Layout, row: Row, why: str, kind: str, numbers: list[int]) -> str:
+    listed = ", ".join(map(str, numbers[:8])) + ", …" * (len(numbers) > 8)
+    them = "it" if len(numbers) == 1 else f"rows {listed}"
+    bare = cells.uncommented(row, layout.sheet.delimiter) or row
+    readable = all(cells.readings(bare.cell(k)) for k in layout.wanted)
+    return (
+        f"{layout.sheet.where(row)} {why}{'.' * (why[-1] != '?')} "
+        f"Leave {them} out with skip={kind!r} or skip=[{listed}]"
+        + f", or read {'it' if len(numbers) == 1 else 'them'} with keep={kind!r}"
+        * readable
+    )
+
+
+def _wanted(layout: row_checks.Layout, rows: list[Row], names: list[str]) -> dict[str, object]:
+    """The wanted cells, row by row, each under the words that say where it is."""
+    wanted = {}
+    for row in rows:
+        for name, column in zip(names, layout.wanted, strict=True):
+            where, cell = f"{layout.sheet.where(row)}, column {name!r}", row.cell(column)
+            if not cells.readings(cell):
+                raise ValueError(
+                    f"{where}: {cells.fault(cell)}. Give it a value, or leave the row out with "
+                    f"skip=[{row.number}]"
+                )
+            wanted[where] = cell
+    return wanted
