@@ -7,6 +7,8 @@ from pathlib import Path
 from typing import Any
 
 import nbformat
+from jupyter_client.kernelspec import KernelSpecManager
+from jupyter_client.manager import AsyncKernelManager
 from nbclient.exceptions import CellTimeoutError, DeadKernelError
 from nbformat import NotebookNode
 from papermill.engines import papermill_engines
@@ -14,7 +16,6 @@ from papermill.iorw import load_notebook_node
 from papermill.parameterize import parameterize_notebook
 
 from gboed_core._files import write_atomically
-from gboed_core.batch.kernels import OwnKernel
 
 STARTS = 3
 """Kernels that start together can clash on a port, so a failed start is tried again."""
@@ -24,6 +25,13 @@ WIDGET_VIEW = "application/vnd.jupyter.widget-view+json"
 
 class NotebookError(RuntimeError):
     """A notebook could not be read or did not run to its end."""
+
+
+class OwnKernel(AsyncKernelManager):
+    """Ignores registered kernels, since a `python3` among them may be another environment's."""
+
+    def __init__(self, **options: Any):
+        super().__init__(**options | {"kernel_spec_manager": KernelSpecManager(kernel_dirs=[])})
 
 
 def load(path: Path, parameters: Mapping[str, object] | None = None) -> NotebookNode:
@@ -60,6 +68,7 @@ def execute(notebook: NotebookNode, folder: Path, timeout: int | None, **options
                 notebook,
                 kernel_name="python3",
                 kernel_manager_class=OwnKernel,
+                extra_arguments=["--log-level=CRITICAL"],
                 resources={"metadata": {"path": str(folder)}},
                 progress_bar=False,
                 execution_timeout=timeout,
