@@ -1,16 +1,19 @@
-"""Import paths of earlier releases, kept alive from one table. New code uses the new paths."""
+"""The import paths and names of earlier releases, kept alive here. New code uses the new ones."""
 
 import sys
-from functools import partial
+from functools import partial, wraps
 from importlib import import_module
 from importlib.abc import Loader, MetaPathFinder
 from importlib.machinery import ModuleSpec
+from operator import attrgetter
 from pkgutil import resolve_name
 from types import ModuleType
+from typing import Any
 
 MOVED = {
     # A module, or after a colon one name of a module, relative to gboed_core.
-    "beliefs:Widened": "beyond.smc.scale_mixture:Widened",
+    "beliefs:Widened": "beyond.smc.scale_mixture:ScaleMixturePrior",
+    "beyond.ascent": "beyond.design.gradient_search",
     "beyond.calibration": "beyond.losses.calibration",
     "beyond.fit": "beyond.smc.fit",
     "beyond.information": "beyond.estimators.information",
@@ -45,6 +48,15 @@ MOVED = {
     "svi": "bench.svi",
     "vectorise": "experiment.models.vectorise",
 }
+RENAMED = {
+    # A class, and the old and new name of a method, or of an argument that it keeps as a field.
+    "beyond.estimators.information:Information": ("table", "terms"),
+    "beyond.losses.outliers:UnknownOutliers": ("soundness", "inlier_probability"),
+    "beyond.smc.checked:CheckedSMC": ("doubt", "inflation_probability"),
+    "beyond.smc.fit:Fit": ("widened", "scale_mixture"),
+    "beyond.smc.sampler:SMC": ("doubt", "inflation_probability"),
+    "beyond.smc.scale_mixture:ScaleMixturePrior": ("doubt", "inflation_probability"),
+}
 _PREFIX = "gboed_core."
 _NEW = {_PREFIX + old: _PREFIX + new for old, new in MOVED.items()}
 
@@ -65,8 +77,26 @@ def _attribute(module: str, name: str) -> object:
     raise AttributeError(f"module {module!r} has no attribute {name!r}")
 
 
+def _keep_old_name(cls: Any, old: str, new: str) -> None:
+    if callable(getattr(cls, new, None)):
+        setattr(cls, old, getattr(cls, new))
+        return
+    initialise = cls.__init__
+
+    @wraps(initialise)
+    def with_old_name(self: object, *args: object, **kwargs: object) -> None:
+        if old in kwargs:  # It takes precedence, since `dataclasses.replace` passes both.
+            kwargs[new] = kwargs.pop(old)
+        initialise(self, *args, **kwargs)
+
+    cls.__init__ = with_old_name
+    setattr(cls, old, property(attrgetter(new)))
+
+
 def install() -> None:
-    """Nothing is imported until an old path is used."""
+    """A moved module is not imported until its old path is used."""
+    for path, names in RENAMED.items():
+        _keep_old_name(resolve_name(_PREFIX + path), *names)
     sys.meta_path.insert(0, _Finder())
     for module in ("gboed_core", *(old.partition(":")[0] for old in _NEW if ":" in old)):
         vars(import_module(module))["__getattr__"] = partial(_attribute, module)

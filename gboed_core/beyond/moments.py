@@ -23,7 +23,7 @@ class Moments(NamedTuple):
     sd: Tensor
     kind: Literal["continuous", "count", "category"] = "continuous"
 
-    def sound(self) -> Tensor:
+    def valid(self) -> Tensor:
         """Where the outcome is finite and has some noise: (*batch,)."""
         return ((self.centre + self.sd).isfinite() & (self.sd > 0)).all(-1)
 

@@ -20,7 +20,7 @@ from gboed_core.beyond.recommended import recommended
 from gboed_core.beyond.smc.fit import Fit
 from gboed_core.beyond.smc.target import weights
 from gboed_core.experiment import diagnostics, plots, rounding, saving, summaries
-from gboed_core.experiment.planning import Question, named_focus
+from gboed_core.experiment.planning import DesignProblem, named_focus
 from gboed_core.inference import Data
 from gboed_core.io import labels
 from gboed_core.io.observations import MAX_OBSERVATIONS
@@ -114,7 +114,7 @@ class Experiment:
         nothing.
         """
         size = 1 if n is None else checks.count("n", n)
-        batch = self._question(pending, focus).answer(size).squeeze(1).numpy()
+        batch = self._design_problem(pending, focus).solve(size).squeeze(1).numpy()
         return batch if n is not None else batch[0] if batch.ndim > 1 else float(batch[0])
 
     @torch.inference_mode(False)
@@ -209,9 +209,9 @@ class Experiment:
         focus: str | Sequence[str] | None = None,
     ) -> Axes:
         """What the next measurement is worth at each design, and the one that `ask` suggests."""
-        question = self._question(pending, focus)
-        value, title = question.criterion()
-        return plots.eig(value, question.space(), question.answer(1)[0], ax, title)
+        problem = self._design_problem(pending, focus)
+        value, title = problem.criterion()
+        return plots.eig(value, problem.space(), problem.solve(1)[0], ax, title)
 
     def plot_posterior(self) -> list[Axes]:
         """Each parameter's posterior beside its prior."""
@@ -243,7 +243,7 @@ class Experiment:
         )
 
     def _repr_html_(self) -> str:
-        notes = [str(each) for each in self._verdicts(self._state, self._weights)]
+        notes = [str(each) for each in self._warnings(self._state, self._weights)]
         return summaries.html(repr(self), " ".join(notes), self.posterior, self.history)
 
     def _observed(self) -> tuple[Tensor, Tensor]:
@@ -259,21 +259,21 @@ class Experiment:
             found = belief.weights
         elif state.data is not None:
             found = weights(self.model, self.loss, belief, state.data)
-        for verdict in self._verdicts(state, found):
-            warnings.warn(verdict, stacklevel=4)
+        for warning in self._warnings(state, found):
+            warnings.warn(warning, stacklevel=4)
         self._state, self._weights = state, found
 
-    def _verdicts(self, state: loop.State, weights: Tensor) -> list[UserWarning]:
+    def _warnings(self, state: loop.State, weights: Tensor) -> list[UserWarning]:
         return diagnostics.of(self.model, state, weights, recommended=self._loss is None)
 
-    def _question(self, pending: object, focus: str | Sequence[str] | None) -> Question:
+    def _design_problem(self, pending: object, focus: str | Sequence[str] | None) -> DesignProblem:
         waiting = self._observed()[0][:0]
         if not labels.is_empty(pending):
             dim, begun = self.model.space.dim, len(self._weights) > 0
             waiting, _ = labels.read("pending", pending, dim, self._design_names, begun)
         wanted = None if focus is None else named_focus(self.model, focus)
         settings = self._candidates, self._repeats, waiting, wanted, self._rng
-        return Question(self.model, self._method, self._state, *settings)
+        return DesignProblem(self.model, self._method, self._state, *settings)
 
     def _refuse_impossible(self, designs: Tensor, outcomes: Tensor) -> None:
         outcome = self.model.outcome(self._examples, designs)

@@ -23,17 +23,17 @@ from gboed_core.randomness import Random
 from gboed_core.search import Utility
 from gboed_core.spaces import Candidates, Space
 
-RESOLVED = 2.5
+MAX_GIBBS_EIG = 2.5
 """The largest Gibbs EIG, in nats, at which its estimators can still rank designs."""
 
 
 @dataclass(frozen=True, eq=False)
-class Question:
+class DesignProblem:
     """What to measure next, beside the `pending` designs (k, dim), to learn about the `focus`.
 
     `Information` answers under the recommended method and Bayes' rule, and for any focus. Under
     another loss its Gibbs EIG does, one design at a time, as if those before had come out as
-    expected; unless the belief is so vague that this EIG is beyond what is `RESOLVED`.
+    expected; unless the belief is so vague that this EIG is beyond what is `MAX_GIBBS_EIG`.
     """
 
     model: Model
@@ -59,20 +59,20 @@ class Question:
             )
         return Candidates(left)
 
-    def answer(self, size: int) -> Tensor:
+    def solve(self, size: int) -> Tensor:
         """(size, dim)."""
         space = self.space(size)
         if not self._by_information():
-            question = self._settled()
+            problem = self._with_pending()
             chosen: list[Tensor] = []
             while True:
-                design, value = question._single()
-                if not chosen and value > RESOLVED and self._has_moments():
+                design, value = problem._single()
+                if not chosen and value > MAX_GIBBS_EIG and self._has_moments():
                     break
                 chosen.append(design)
                 if len(chosen) == size:
                     return torch.cat(chosen)
-                question = replace(question, pending=design)._settled()
+                problem = replace(problem, pending=design)._with_pending()
         elif size == 1 and not len(self.pending) and self.focus is None:
             return self._single()[0]
         rng, told = self.rng.select(0).child("design", self.state.step), self.state.step - 1
@@ -82,21 +82,21 @@ class Question:
     def criterion(self) -> tuple[Callable[[Tensor], Tensor], str]:
         """What one more design is worth, and the name of that."""
         if not self._by_information():
-            question = self._settled()
-            if question._single()[1] <= RESOLVED or not self._has_moments():
-                step, method = question.state.step, self.method
+            problem = self._with_pending()
+            if problem._single()[1] <= MAX_GIBBS_EIG or not self._has_moments():
+                step, method = problem.state.step, self.method
                 rng = self.rng.select(0).child("design", step, "estimate")  # as in `loop.choose`
                 loss = method.design_loss or method.loss
-                utility = Utility(self.model, loss, question._belief, method.estimator, step, rng)
+                utility = Utility(self.model, loss, problem._belief, method.estimator, step, rng)
                 return pattern_search.criterion(utility), "Gibbs EIG"
         information = self._information()
         if not len(self.pending):
             return information, "EIG"
-        old, counts = information.table(self.pending), self.pending.new_ones(len(self.pending))
+        old, counts = information.terms(self.pending), self.pending.new_ones(len(self.pending))
         counts[-1] = 0
         before = information.values(old.rows(slice(-1, None)), old, counts)
         counts[-1] = 1
-        return lambda x: information.values(information.table(x), old, counts) - before, "EIG"
+        return lambda x: information.values(information.terms(x), old, counts) - before, "EIG"
 
     @property
     def _belief(self) -> Belief:
@@ -119,11 +119,11 @@ class Question:
         """The loop's own choice (1, dim), and its value."""
         method = self.method
         if self.candidates is not None:
-            method = replace(method, search=pattern_search.Climb(space=self.space()))
+            method = replace(method, search=pattern_search.PatternSearch(space=self.space()))
         return loop.choose(self.model, method, self.state, self.rng)
 
     @torch.no_grad()
-    def _settled(self) -> Question:
+    def _with_pending(self) -> DesignProblem:
         """As if each pending design had given the likeliest of some predicted outcomes.
 
         Unlike their mean, that can always occur.

@@ -42,7 +42,7 @@ def fit(
     else:
         raise ValueError("with a design of several numbers, there is no fit to plot before a tell")
     predicted = summaries.predictions(model, belief, grid).to_numpy().reshape(len(grid), -1, 4)
-    ax, sound = ax or _subplots()[0], weights.numpy() >= 0.5
+    ax, inliers = ax or _subplots()[0], weights.numpy() >= 0.5
     named = summaries.columns("outcome", outcomes)
     for k, (name, y) in enumerate(named.items()):
         (mean, _, lower, upper), colour = predicted[:, k].T, color or _COLOURS[k % len(_COLOURS)]
@@ -54,7 +54,7 @@ def fit(
             ax.locator_params(axis="x", integer=True)
         ax.plot(x, mean, "-" if space.dim == 1 else "_", color=colour, label=name)
         edge = colour if len(named) > 1 else "black"
-        for rows, face, kind in ((sound, edge, "observed"), (~sound, "none", "discounted")):
+        for rows, face, kind in ((inliers, edge, "observed"), (~inliers, "none", "discounted")):
             if rows.any():
                 ax.plot(at[rows], y[rows], "o", ms=5, mec=edge, mfc=face, label="_" * k + kind)
     ax.set(xlabel=label, ylabel="outcome")

@@ -22,7 +22,7 @@ from gboed_core._files import write_atomically
 from gboed_core.beliefs import Belief, Gaussian, Particles
 from gboed_core.beyond.losses import density_scores, outliers
 from gboed_core.beyond.smc.fit import Fit
-from gboed_core.beyond.smc.scale_mixture import Widened
+from gboed_core.beyond.smc.scale_mixture import ScaleMixturePrior
 from gboed_core.inference import Data
 from gboed_core.loop import State
 from gboed_core.losses import Loss
@@ -89,8 +89,10 @@ def save(path: str | os.PathLike[str], saved: Saved) -> None:
     if data and isinstance(belief, Gaussian):
         record["belief"] = {"mean": belief.mean, "scale": belief.scale}
     elif isinstance(belief, Fit):
-        doubt = belief.widened.doubt if belief.widened else 0.0
-        more = {"agreed": belief.agreed, "noise": belief.noise, "doubt": doubt}
+        inflation_probability = (
+            belief.scale_mixture.inflation_probability if belief.scale_mixture else 0.0
+        )
+        more = {"agreed": belief.agreed, "noise": belief.noise, "doubt": inflation_probability}
         record["belief"] = {"particles": belief.theta, **more}
     elif data:
         assert isinstance(belief, Particles)
@@ -172,8 +174,8 @@ def _belief(kept: dict[str, Any], model: Model, data: Data, weights: Tensor) -> 
         return Particles(_batch(kept["particles"]))
     noise = None if kept["noise"] is None else _batch(kept["noise"])
     agreed = torch.tensor([bool(kept["agreed"])])
-    widened = Widened(model.prior, kept["doubt"]) if kept["doubt"] else None
-    return Fit(_batch(kept["particles"]), data, agreed, weights, noise, widened)
+    scale_mixture = ScaleMixturePrior(model.prior, kept["doubt"]) if kept["doubt"] else None
+    return Fit(_batch(kept["particles"]), data, agreed, weights, noise, scale_mixture)
 
 
 def _batch(values: object) -> Tensor:

@@ -28,13 +28,13 @@ def predictions(model: Model, belief: Belief, designs: Tensor, level: float = 0.
     """Moments are exact given the belief's points where torch knows them. The rest is by draws."""
     if not 0 < level < 1:
         raise ValueError(f"level must lie between 0 and 1, not {level!r}")
-    tamed, (model, belief) = _has_strays(belief), with_noise(model, belief)
+    heavy_tailed, (model, belief) = _has_inflated_prior(belief), with_noise(model, belief)
     theta, rows = belief.points(1024).repeat(8, 1), []
     for block in designs.split(16):
         outcome = model.outcome(theta, block)
         draws = draw(outcome, Random("predict"), common=True).double()
         flat = draws.movedim(1, -1).reshape(-1, len(theta)).numpy()
-        kept = _tamed(flat) if tamed else flat
+        kept = _winsorised(flat) if heavy_tailed else flat
         summary = _summary(flat, level, kept)
         with suppress(NotImplementedError):
             mean, variance = predictive_moments(outcome)
@@ -62,7 +62,7 @@ def parameters(model: Model, belief: Belief) -> dict[str, np.ndarray]:
 def posterior(model: Model, belief: Belief) -> DataFrame:
     draws = parameters(model, belief)
     flat = np.stack([*draws.values()])
-    summary = _summary(flat, 0.9, _tamed(flat) if _has_strays(belief) else flat)
+    summary = _summary(flat, 0.9, _winsorised(flat) if _has_inflated_prior(belief) else flat)
     return _indexed({"parameter": [*draws]}, summary)
 
 
@@ -99,11 +99,11 @@ def columns(name: str, values: Tensor) -> dict[str, np.ndarray]:
     return {name if len(flat) == 1 else f"{name}_{k + 1}": x for k, x in enumerate(flat)}
 
 
-def _has_strays(belief: Belief) -> bool:
-    return isinstance(belief, Fit) and belief.widened is not None
+def _has_inflated_prior(belief: Belief) -> bool:
+    return isinstance(belief, Fit) and belief.scale_mixture is not None
 
 
-def _tamed(draws: np.ndarray) -> np.ndarray:
+def _winsorised(draws: np.ndarray) -> np.ndarray:
     """Each row, cut off at ten times its 95% interval's reach from the median.
 
     Until data rule it out, a fiftieth of a widened prior is ten times as wide. On a log scale, one

@@ -137,7 +137,7 @@ class Trial:
             "Fixed rate": replace(method, loss=OutlierMixture(lean=UnknownOutliers.lean)),
             "No side": replace(method, loss=UnknownOutliers(lean=0.0)),
             "No hump": replace(method, loss=UnknownOutliers(near=0.0)),
-            "No doubt": replace(method, inference=replace(sampler, doubt=0.0)),
+            "No doubt": replace(method, inference=replace(sampler, inflation_probability=0.0)),
             "No noise factor": replace(method, inference=replace(sampler, noise=False)),
             "Gibbs EIG + Recommended": replace(method, estimator=COARSE_QUADRATURE),
             "BEIG + Recommended": replace(method, estimator=COARSE_QUADRATURE, design_loss=bayes),

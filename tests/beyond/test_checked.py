@@ -12,7 +12,7 @@ from torch.distributions import LogNormal, Normal
 
 import gboed_core as gb
 from gboed_core.beyond.smc import noise
-from gboed_core.beyond.smc.tempering import gap
+from gboed_core.beyond.smc.tempering import ks_distance
 from gboed_core.experiment import diagnostics
 
 BAYES = gb.NegativeLogLikelihood()
@@ -32,8 +32,8 @@ def centre_and_sd(experiment):
 
 
 def bad_density(z):
-    hump = stats.truncnorm.pdf(abs(z), -2.75, np.inf, 5.5, 2) / 2
-    return 0.25 * stats.cauchy.pdf(z, 0, 4) + 0.75 * hump
+    shifted = stats.truncnorm.pdf(abs(z), -2.75, np.inf, 5.5, 2) / 2
+    return 0.25 * stats.cauchy.pdf(z, 0, 4) + 0.75 * shifted
 
 
 @pytest.mark.parametrize("one_by_one", [False, True])
@@ -54,13 +54,13 @@ def test_the_whole_model_against_a_grid(y, one_by_one):
     factors = noise.factor(torch.tensor(u)).numpy()[:, None]
     z = (np.array(y)[:, None, None] - a) / factors
     prior = sum(w * stats.norm.pdf(a, 0, s) for w, s in ((0.9, 1), (0.08, 2), (0.02, 10)))
-    joint, sound = 0, 0
+    joint, inlier = 0, 0
     cases = (0.5, 0, 0), (0.05, 0.08, 0), (0.225, 1.04 / 3, 1), (0.225, 1.04 / 3, -1)
     for chance, rate, side in cases:
         good = (1 - rate) * stats.norm.pdf(z) + 1e-300
         each = good + rate * bad_density(z) * (1 + 0.99 * side * z.clip(-1, 1))
         term = chance * prior * (each / factors).prod(0)
-        joint, sound = joint + term, sound + (term * good / each).sum((1, 2))
+        joint, inlier = joint + term, inlier + (term * good / each).sum((1, 2))
 
     model = gb.CustomModel({"a": Normal(0.0, 1.0)}, lambda x, a: Normal(a, 1.0), [0])
     experiment = gb.Experiment(model)
@@ -69,7 +69,7 @@ def test_the_whole_model_against_a_grid(y, one_by_one):
     cdf = joint.sum(0).cumsum() / joint.sum()
     draws = experiment.belief.theta[:, 0].numpy()
     assert stats.kstest(draws, lambda x: np.interp(x, a + 0.02, cdf)).statistic < 0.08
-    np.testing.assert_allclose(experiment.history.weight, sound / joint.sum(), atol=0.06)
+    np.testing.assert_allclose(experiment.history.weight, inlier / joint.sum(), atol=0.06)
     raised = joint[factors[:, 0] > 1.5].sum() / joint.sum()
     found = (noise.factor(experiment.belief.noise) > 1.5).double().mean()
     assert found == pytest.approx(raised, abs=0.06)
@@ -117,7 +117,7 @@ def test_near_outliers_are_not_taken_for_more_noise(seed):
 def test_the_gap_is_kolmogorov_and_smirnovs():
     first, second = np.random.default_rng(0).poisson([[[5]], [[6]]], (2, 1, 200)).astype(float)
     expected = stats.ks_2samp(first[0], second[0], method="asymp").statistic
-    assert gap(torch.tensor(first), torch.tensor(second)) == pytest.approx(expected)
+    assert ks_distance(torch.tensor(first), torch.tensor(second)) == pytest.approx(expected)
 
 
 def test_a_noise_parameter_is_not_biased():

@@ -9,8 +9,9 @@ import torch
 from posteriors import BAYES, DATA, DRUG, LINE, SAMPLES, fit, moments, observed, on_grid
 
 import gboed_core as gb
+from gboed_core.beyond.smc.checked import CheckedSMC
 from gboed_core.beyond.smc.sampler import SMC
-from gboed_core.beyond.smc.scale_mixture import Widened
+from gboed_core.beyond.smc.scale_mixture import ScaleMixturePrior
 from gboed_core.inference import Conjugate, Data
 from gboed_core.randomness import Random
 
@@ -26,13 +27,19 @@ def test_smc_against_the_closed_form(loss, truth):
 
 
 @pytest.mark.parametrize("loss", [BAYES, gb.OutlierMixture(), gb.DensityPower()])
-@pytest.mark.parametrize("doubt", [0.0, 0.1])
-def test_smc_against_a_dense_grid(loss, doubt):
+@pytest.mark.parametrize("inflation_probability", [0.0, 0.1])
+def test_smc_against_a_dense_grid(loss, inflation_probability):
     model = gb.LocationFinding(dim=1, saturation=0.05)
     data = observed(model, (1.5, -1.0), [-2, -1.2, -0.5, 0.3, 1, 1.7, 2.5], copies=16)
-    prior = Widened(model.prior, doubt) if doubt else model.prior
+    prior = (
+        ScaleMixturePrior(model.prior, inflation_probability)
+        if inflation_probability
+        else model.prior
+    )
     theta, weights = on_grid(model, loss, data, prior, reach=12)
-    particles = fit(SMC(doubt=doubt), model, loss, data).theta.reshape(-1, 2)
+    particles = fit(
+        SMC(inflation_probability=inflation_probability), model, loss, data
+    ).theta.reshape(-1, 2)
     for corner in torch.tensor([[0.0, 9], [-1, 1.5], [1.5, -1], [1, 1], [2, -0.5]]):
         expected = float(weights[(theta < corner + 0.03).all(1)].sum())
         found = float((particles < corner + 0.03).all(1).double().mean())
@@ -88,7 +95,9 @@ def test_the_hedge_is_a_mixture_of_two_gibbs_posteriors():
 
 def test_a_far_truth_is_found_though_half_of_the_data_fit_the_prior():
     data = observed(LINE, (-15.0, 4.5), [-4, 4] * 5, copies=20)
-    theta = fit(SMC(doubt=0.1, hedge=15), LINE, gb.OutlierMixture(lean=0.99), data).theta
+    theta = fit(
+        SMC(inflation_probability=0.1, hedge=15), LINE, gb.OutlierMixture(lean=0.99), data
+    ).theta
     assert ((theta[..., 0].median(1).values + 15).abs() < 1).sum() >= 17
 
 
@@ -99,3 +108,10 @@ def test_the_recommended_method_tells_a_wrong_prior_from_a_bad_observation():
     experiment.tell(data.designs[0], outcomes)
     np.testing.assert_allclose(experiment.posterior["mean"], [10, -7], atol=0.8)
     assert (experiment.history.weight < 0.5).tolist() == [k == 6 for k in range(8)]
+
+
+@pytest.mark.parametrize("sampler", [SMC, CheckedSMC])
+def test_the_inflation_probability_answers_to_its_earlier_name(sampler):
+    assert sampler(doubt=0.2) == sampler(inflation_probability=0.2) != sampler()
+    assert replace(sampler(doubt=0.2), doubt=0.3).doubt == 0.3
+    assert replace(sampler(doubt=0.2), particles=128).inflation_probability == 0.2

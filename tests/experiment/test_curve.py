@@ -396,7 +396,7 @@ def test_one_solve_serves_every_design_and_shows_a_bar(monkeypatch, capsys):
 
 def test_a_sampler_that_strays_to_stiff_rates_reaches_the_posterior():
     model, data = gb.CurveModel(solved, PRIOR, BOX, 0.1), torch.tensor([[[2.0]], [[0.4]]])
-    sampler, rng = SMC(particles=128, moves=4, doubt=0.1), Random(0, [0])
+    sampler, rng = SMC(particles=128, moves=4, inflation_probability=0.1), Random(0, [0])
     theta = sampler(model, BAYES, model.prior, Data(data[:1], data[1]), rng).theta[0]
     assert 0.35 < means(model, theta, [2.0]).mean() < 0.5  # The prior expects 0.6 ± 0.4.
     assert 0.07 < means(model, theta, [2.0]).std() < 0.13

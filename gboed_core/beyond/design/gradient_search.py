@@ -41,16 +41,16 @@ class GradientSearch:
         if self.steps == 0:
             return best(designs, utility(designs))
 
-        width, stride = box.high - box.low, designs.new_full((len(designs), 1), 0.1)
+        width, step_size = box.high - box.low, designs.new_full((len(designs), 1), 0.1)
         values, slopes = _value_and_slope(utility, designs)
         for _ in range(self.steps):
             outward = torch.where(slopes > 0, designs >= box.high, designs <= box.low)
             uphill = torch.nn.functional.normalize(slopes * width * ~outward, dim=1, eps=1e-300)
-            trial = (designs + stride * width * uphill).clamp(box.low, box.high)
+            trial = (designs + step_size * width * uphill).clamp(box.low, box.high)
             new_values, new_slopes = _value_and_slope(utility, trial)
             gain = (new_values > values)[:, None]
             designs, slopes = trial.where(gain, designs), new_slopes.where(gain, slopes)
-            values, stride = values.maximum(new_values), stride * torch.where(gain, 2.0, 0.25)
+            values, step_size = values.maximum(new_values), step_size * torch.where(gain, 2.0, 0.25)
         return best(designs, values)
 
 

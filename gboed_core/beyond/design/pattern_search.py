@@ -16,15 +16,15 @@ from gboed_core.randomness import Random
 from gboed_core.search import Utility, best
 from gboed_core.spaces import Box, Space
 
-Judge = Callable[[Tensor, Tensor | float], Tensor]
-"""From k trials for each of m designs (m, k, dim), and a `favour` (k,), to their values (m, k).
+Objective = Callable[[Tensor, Tensor | float], Tensor]
+"""From k trials for each of m designs (m, k, dim), and a `bonus` (k,), to their values (m, k).
 
 The favour is a share that is added to each value. The best trial of each design is then kept.
 """
 
 
 @dataclass(frozen=True)
-class Climb:
+class PatternSearch:
     """Climb from the best of a shortlist of `size` designs. Of candidates, take the best.
 
     A `space` takes the place of the model's.
@@ -45,13 +45,15 @@ class Climb:
         values = usable(pool, value(pool))
         designs = pool[values.topk(min(3, len(pool))).indices]
 
-        def judge(trials: Tensor, favour: Tensor | float) -> Tensor:
-            return value(trials.flatten(0, 1)).view(trials.shape[:2]) * (1 + favour)
+        def objective(trials: Tensor, bonus: Tensor | float) -> Tensor:
+            return value(trials.flatten(0, 1)).view(trials.shape[:2]) * (1 + bonus)
 
-        designs, strides, values = climb(judge, designs, first_strides(designs, pool, box), box, 1)
+        designs, step_sizes, values = refine(
+            objective, designs, initial_step_sizes(designs, pool, box), box, 1
+        )
         top = values.argmax()[None]
-        designs, _, values = climb(judge, designs[top], strides[top], box, rounds(box))
-        return tidy(judge, designs, box)[0], float(values)
+        designs, _, values = refine(objective, designs[top], step_sizes[top], box, rounds(box))
+        return round_designs(objective, designs, box)[0], float(values)
 
 
 def criterion(utility: Utility) -> Callable[[Tensor], Tensor]:
@@ -65,11 +67,11 @@ def criterion(utility: Utility) -> Callable[[Tensor], Tensor]:
         outcome = model.outcome(theta, designs)
         if not has_moments(outcome):
             return utility(designs).double()
-        sound = moments(outcome).sound().any(1)
+        valid = moments(outcome).valid().any(1)
         values = torch.full((len(designs),), -math.inf, dtype=torch.float64)
         return (
-            values.masked_scatter(sound, utility(designs[sound]).double())
-            if sound.any()
+            values.masked_scatter(valid, utility(designs[valid]).double())
+            if valid.any()
             else values
         )
 
@@ -90,20 +92,20 @@ def rounds(box: Box) -> int:
     return max(3, 1 + round(2 * math.log2(box.dim)))
 
 
-def first_strides(designs: Tensor, pool: Tensor, box: Box) -> Tensor:
+def initial_step_sizes(designs: Tensor, pool: Tensor, box: Box) -> Tensor:
     """As far as a near neighbour in the pool, but on a log scale near an end or zero."""
     width = box.high - box.low
     gaps = ((designs[:, None] - pool) / width).abs().amax(-1)
     gaps = gaps.topk(min(3, len(pool)), largest=False).values[:, -1:]
-    strides = gaps.where(gaps > 0, 1).clamp_max(0.25) * width
+    step_sizes = gaps.where(gaps > 0, 1).clamp_max(0.25) * width
     for mark in (box.low, box.high, 0.0):
         reach = 4 * (designs - mark).abs()
-        strides = strides.minimum(reach.where(reach > 1e-13 * width, width))
-    return strides
+        step_sizes = step_sizes.minimum(reach.where(reach > 1e-13 * width, width))
+    return step_sizes
 
 
-def climb(
-    judge: Judge, designs: Tensor, strides: Tensor, box: Box, rounds: int
+def refine(
+    objective: Objective, designs: Tensor, step_sizes: Tensor, box: Box, rounds: int
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Improve each design (m, dim). Returns the designs, their strides and their values.
 
@@ -116,25 +118,25 @@ def climb(
     growth = designs.new_tensor([1 / 5, 1, 1, 1 / 2, 1 / 2, 3 / 2, 3 / 2])
     fractions = designs.new_tensor([1, 0.6, 0.3, 1.7])[:, None]
     for _ in range(rounds):
-        moved = (designs[:, None] + offsets[:, None] * strides[:, None]).clamp(box.low, box.high)
+        moved = (designs[:, None] + offsets[:, None] * step_sizes[:, None]).clamp(box.low, box.high)
         trials = moved[:, 1:, None].where(eye, designs[:, None, None]).flatten(1, 2)
         trials = torch.cat([designs[:, None], trials], 1)
-        values = judge(trials, 0.0)
+        values = objective(trials, 0.0)
         each = torch.cat([values[:, :1, None].expand(m, 1, dim), values[:, 1:].view(m, -1, dim)], 1)
         choice = each.argmax(1)
-        strides, kept = strides * growth[choice], trials[rows, values.argmax(1)]
+        step_sizes, kept = step_sizes * growth[choice], trials[rows, values.argmax(1)]
         if dim > 1:
             step = moved.gather(1, choice[:, None]) - designs[:, None]
             trials = torch.cat([kept[:, None], designs[:, None] + fractions * step], 1)
             trials = trials.clamp(box.low, box.high)
             trials[:, 1] = moved.gather(1, choice[:, None])[:, 0]  # exactly on its ends
-            values = judge(trials, 0.0)
+            values = objective(trials, 0.0)
             kept = trials[rows, values.argmax(1)]
         designs = kept
-    return designs, strides, values.amax(1)
+    return designs, step_sizes, values.amax(1)
 
 
-def tidy(judge: Judge, designs: Tensor, box: Box) -> Tensor:
+def round_designs(objective: Objective, designs: Tensor, box: Box) -> Tensor:
     """Round each design to few decimals, at a cost below 0.02% of its value.
 
     So replicates are equal, and a design keeps its distance from an end at which the model fails.
@@ -148,5 +150,5 @@ def tidy(judge: Judge, designs: Tensor, box: Box) -> Tensor:
     at_end = ((designs == box.low) | (designs == box.high))[:, None]
     trials = trials.clamp(box.low, box.high).where(~at_end, designs[:, None])
     trials = torch.cat([trials, designs[:, None]], 1)
-    values = judge(trials, torch.linspace(2e-4, 0, trials.shape[1], dtype=torch.float64))
+    values = objective(trials, torch.linspace(2e-4, 0, trials.shape[1], dtype=torch.float64))
     return trials[torch.arange(len(trials)), values.argmax(1)]

@@ -48,20 +48,22 @@ def _logarithmic(box: Box, depth: Tensor, towards: Tensor) -> Tensor:
 
 
 @torch.no_grad()
-def shortlist(model: Model, belief: Belief, designs: Tensor, size: int, best: int = 1) -> Tensor:
+def diverse_subset(
+    model: Model, belief: Belief, designs: Tensor, size: int, best: int = 1
+) -> Tensor:
     """`size` of the designs at most: the `best` most sensitive, then the most unlike."""
-    return designs[_unlike(_response(_probe(model, belief, designs)), size, best)]
+    return designs[_most_diverse(_response(_probe(model, belief, designs)), size, best)]
 
 
 @torch.no_grad()
 def screen(model: Model, belief: Belief, box: Box, rng: Random, size: int, best: int = 1) -> Tensor:
-    """The `shortlist` of a whole box. A line gets more designs wherever neighbours are unlike.
+    """The `diverse_subset` of a whole box. A line gets more designs wherever neighbours are unlike.
 
     A peak may fall between all the designs. Its place is often a parameter, so those are tried too.
     """
     designs = spread(box, rng)
     if box.dim > 1:
-        return shortlist(model, belief, designs, size, best)
+        return diverse_subset(model, belief, designs, size, best)
     found = _probe(model, belief, designs)
     values = torch.cat([x.flatten() for x in model.parameters(belief.points(32)).values()])
     new, steps = values.double()[(values > box.low) & (values < box.high)], torch.arange(1, 8) / 8
@@ -78,7 +80,7 @@ def screen(model: Model, belief: Belief, box: Box, rng: Random, size: int, best:
         if not len(places):
             break
         new = torch.lerp(line[places, None], line[places + 1, None], steps.double()).flatten()
-    return designs[_unlike(_response(found), size, best)]
+    return designs[_most_diverse(_response(found), size, best)]
 
 
 def _probe(model: Model, belief: Belief, designs: Tensor) -> Moments:
@@ -105,7 +107,7 @@ def _whitened(response: Tensor) -> Tensor:
     return x.mT.contiguous()
 
 
-def _unlike(response: Tensor, size: int, best: int) -> Tensor:
+def _most_diverse(response: Tensor, size: int, best: int) -> Tensor:
     n, x = len(response), _whitened(response)
     chosen = response.square().log1p().sum(1).topk(min(best, n)).indices.tolist()
     lengths, nearest = x.square().sum(0), torch.full((n,), math.inf, dtype=x.dtype)

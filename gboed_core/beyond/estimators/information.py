@@ -1,16 +1,18 @@
 """The information in a design, or in a whole batch of them, about θ.
 
-The EIG is the mean of −log m, where m is the share of the belief that the outcomes leave standing.
-For each of some `anchors` taken as the truth, m is found in two ways.
+The EIG is the mean of −log m, where m is the share of the belief that is consistent with the
+outcomes. Some draws of θ, the `anchors`, are taken as the truth in turn, and for each of them m is
+estimated in two ways.
 
-- By pairs (compare Kolchinsky and Tracey, 2017): count the points of the belief whose outcomes
-  would look like the anchor's. A pair counts exp(−D), where D is the Rényi divergence of order ½,
-  which adds up over designs. This sees separate modes and jumps, but cannot count below one point.
+- From pairs (compare Kolchinsky and Tracey, 2017): count the draws whose outcomes would look like
+  the anchor's. A pair counts exp(−D), where D is the Rényi divergence of order ½, which adds up
+  over designs. This allows for separate modes and jumps, but cannot count below one draw.
 - By Laplace's approximation: m = det(I + Σ F)^(−½), with Σ the belief's covariance and F the Fisher
-  information at the anchor, from finite differences. This is local, but has no ceiling.
+  information at the anchor, from finite differences. This is local, but has no upper bound.
 
-The count is used while it is well above `FEW`, and Laplace's m below that. So a vague prior or
-precise noise cannot flatten the criterion. It has no noise in ξ and needs no gradients.
+The count is used while it is well above `MIN_COUNT`, and Laplace's m below that, so that a vague
+prior or precise measurements do not flatten the criterion. The criterion is a deterministic
+function of ξ, and needs no gradients.
 """
 
 from __future__ import annotations
@@ -31,35 +33,35 @@ from gboed_core.models import Model
 from gboed_core.numerics import exp
 from gboed_core.randomness import Random
 
-ANCHORS, POINTS, FEW = 64, 256, 8.0
-APART = 30.0
+ANCHORS, POINTS, MIN_COUNT = 64, 256, 8.0
+MAX_DIVERGENCE = 30.0
 """A divergence at which two points are told apart for good."""
 
 Focus = Callable[[Tensor], Tensor]
 """From θ (..., p) to the quantities that matter (..., k)."""
 
 
-class Table(NamedTuple):
+class DesignTerms(NamedTuple):
     """What D designs would show, with designs along the first axis.
 
-    `alike` (D, A, n) is exp(−D) for each anchor and point. `slopes` (D, A, r, p) are rows G with
+    `affinity` (D, A, n) is exp(−D) for each anchor and point. `slopes` (D, A, r, p) are rows G with
     GᵀG the Fisher information, in units of the belief's spread. A design is not `valid` where the
     model gives NaN, or no noise.
     """
 
-    alike: Tensor
+    affinity: Tensor
     slopes: Tensor
     valid: Tensor
 
-    def rows(self, index: Tensor | slice) -> Table:
-        return Table(*(field[index] for field in self))
+    def rows(self, index: Tensor | slice) -> DesignTerms:
+        return DesignTerms(*(field[index] for field in self))
 
     @staticmethod
-    def join(*tables: Table) -> Table:
-        alike, slopes, valid = zip(*tables, strict=True)
+    def join(*parts: DesignTerms) -> DesignTerms:
+        affinity, slopes, valid = zip(*parts, strict=True)
         r = max(each.shape[2] for each in slopes)
         padded = [torch.nn.functional.pad(x, (0, 0, 0, r - x.shape[2])) for x in slopes]
-        return Table(torch.cat(alike), torch.cat(padded), torch.cat(valid))
+        return DesignTerms(torch.cat(affinity), torch.cat(padded), torch.cat(valid))
 
 
 class Information:
@@ -88,17 +90,17 @@ class Information:
             self.nuisance = axes[:, int((sizes > 1e-7).sum(1).median()) :].mT
 
     @torch.no_grad()
-    def table(self, designs: Tensor) -> Table:
+    def terms(self, designs: Tensor) -> DesignTerms:
         blocks = designs.double().split(max(1, 2**19 // len(self.theta)))
-        return Table.join(
-            *(self._table(moments(self.model.outcome(self.theta, x))) for x in blocks)
+        return DesignTerms.join(
+            *(self._terms(moments(self.model.outcome(self.theta, x))) for x in blocks)
         )
 
-    def _table(self, found: Moments) -> Table:
+    def _terms(self, found: Moments) -> DesignTerms:
         a, n = self.anchors, self.size
-        centre, sd, sound = found.centre, found.sd, found.sound()
-        if not sound.all():  # A stray point at which the model overflows is like the usual one.
-            centre, sd = (x.where(sound[..., None], math.nan) for x in (centre, sd))
+        centre, sd, valid = found.centre, found.sd, found.valid()
+        if not valid.all():  # A stray point at which the model overflows is like the usual one.
+            centre, sd = (x.where(valid[..., None], math.nan) for x in (centre, sd))
         usual = [median(x[:, :a], 1) for x in (centre, sd)]
         centre = ((centre - usual[0]) / usual[1]).nan_to_num(0).clamp(-1e15, 1e15)
         sd = (sd / usual[1]).nan_to_num(1)
@@ -110,23 +112,27 @@ class Information:
         slopes = changes(centre) / sd[:, :a, :, None]
         if varies and found.kind == "continuous":
             slopes = torch.cat([slopes, math.sqrt(2) * changes(sd.log())], 2)
-        usable = sound[:, :a] & sound[:, n:].unflatten(1, (a, -1)).all(2)
+        usable = valid[:, :a] & valid[:, n:].unflatten(1, (a, -1)).all(2)
         slopes = slopes.clamp(-1e30, 1e30) * usable[..., None, None]
         slopes = slopes * (math.sqrt(self.weight) / self.step)
         if slopes.shape[2] > slopes.shape[3]:
             slopes = torch.linalg.qr(slopes, mode="r").R
-        alike = self.distinct.new_empty(len(centre), a if self.nuisance is None else 0, n)
+        affinity = self.distinct.new_empty(len(centre), a if self.nuisance is None else 0, n)
         if self.nuisance is None:
             for rows in (slice(i, i + 8) for i in range(0, len(centre), 8)):
                 spread = sd[rows, :n].float().clamp(1e-9, 1e9) if varies else None
-                apart = _divergence(centre[rows, :n].float(), spread, a, found.kind)
-                apart = apart.mul_(-self.weight / math.log(2)).clamp_min_(-APART / math.log(2))
-                torch.exp2(apart, out=alike[rows])
-        return Table(alike, slopes, sound[:, :n].double().mean(1) > 0.95)
+                divergence = _divergence(centre[rows, :n].float(), spread, a, found.kind)
+                divergence = divergence.mul_(-self.weight / math.log(2)).clamp_min_(
+                    -MAX_DIVERGENCE / math.log(2)
+                )
+                torch.exp2(divergence, out=affinity[rows])
+        return DesignTerms(affinity, slopes, valid[:, :n].double().mean(1) > 0.95)
 
-    def values(self, new: Table, old: Table | None = None, counts: Tensor | None = None) -> Tensor:
+    def values(
+        self, new: DesignTerms, old: DesignTerms | None = None, counts: Tensor | None = None
+    ) -> Tensor:
         """The information in each `new` design, together with `counts` of each `old` one: (D,)."""
-        rows, standing = new.slopes[:0], self.distinct
+        rows, consistent = new.slopes[:0], self.distinct
         if old is not None and counts is not None:
             rows = old.slopes * counts.sqrt()[:, None, None, None]
         laplace = _half_log_det(rows, new.slopes)
@@ -134,25 +140,25 @@ class Information:
             lost = _half_log_det(rows @ self.nuisance, new.slopes @ self.nuisance)
             return _mean(laplace - lost).where(new.valid, -math.inf)
         if old is not None and counts is not None:
-            logs = torch.tensordot(counts.float(), old.alike.log(), 1)
-            standing = standing * exp(logs.clamp_min(-50)) * (logs > -50)
-        count = (new.alike.movedim(0, 1) @ standing[..., None])[..., 0].double()
+            logs = torch.tensordot(counts.float(), old.affinity.log(), 1)
+            consistent = consistent * exp(logs.clamp_min(-50)) * (logs > -50)
+        count = (new.affinity.movedim(0, 1) @ consistent[..., None])[..., 0].double()
         everything = self.distinct.sum(1, keepdim=True).double().clamp_min(1)
-        before = _log_standing(everything, everything.log())
-        gain = before - _log_standing(count, everything.log() - laplace)
+        before = _log_consistent(everything, everything.log())
+        gain = before - _log_consistent(count, everything.log() - laplace)
         return _mean(gain).where(new.valid, -math.inf)
 
     def __call__(self, designs: Tensor) -> Tensor:
         """The information in each design alone. It is −∞ where the model fails."""
-        return torch.cat([self.values(self.table(block)) for block in designs.split(512)])
+        return torch.cat([self.values(self.terms(block)) for block in designs.split(512)])
 
 
-def copies(table: Table, count: float) -> Table:
+def replicated(terms: DesignTerms, count: float) -> DesignTerms:
     """Each design, measured `count` times."""
     if count == 1:
-        return table
-    alike = exp((count * table.alike.log()).clamp_min(-APART))
-    return Table(alike, table.slopes * math.sqrt(count), table.valid)
+        return terms
+    affinity = exp((count * terms.affinity.log()).clamp_min(-MAX_DIVERGENCE))
+    return DesignTerms(affinity, terms.slopes * math.sqrt(count), terms.valid)
 
 
 def rate(loss: Loss) -> float:
@@ -243,8 +249,8 @@ def _mean(gains: Tensor) -> Tensor:
     return gains.minimum(gains.topk(1 + len(gains) // 16, 0).values[-1]).mean(0)
 
 
-def _log_standing(count: Tensor, log_laplace: Tensor) -> Tensor:
+def _log_consistent(count: Tensor, log_laplace: Tensor) -> Tensor:
     """The log of the number of points left standing, from the two estimates of it."""
-    capped = log_laplace - (exp(log_laplace) / FEW).log1p()
-    both = torch.logaddexp(3 * count.log(), capped + 2 * math.log(FEW))
-    return both - (count * count + FEW**2).log()
+    capped = log_laplace - (exp(log_laplace) / MIN_COUNT).log1p()
+    both = torch.logaddexp(3 * count.log(), capped + 2 * math.log(MIN_COUNT))
+    return both - (count * count + MIN_COUNT**2).log()

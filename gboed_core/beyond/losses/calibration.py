@@ -37,11 +37,11 @@ def calibrated(model: Model, loss: Loss) -> Loss:
         theta, designs = model.prior.sample(256, rng), model.space.sample(32, rng)
         outcome = model.outcome(theta, designs)
         y, tuned = draw(outcome, rng), unit.tuned(outcome, 1)
-        pull, bayes = _pulls(model, tuned, theta, designs, y, size, rng)
+        gibbs, bayes = _differences(model, tuned, theta, designs, y, size, rng)
         while bayes.square().mean() > 0.1**2 and size > 1e-9:
             size /= 2
-            pull, bayes = _pulls(model, tuned, theta, designs, y, size, rng)
-        totals += torch.stack([(bayes * bayes).sum(), (pull * bayes).sum()]) / size**2
+            gibbs, bayes = _differences(model, tuned, theta, designs, y, size, rng)
+        totals += torch.stack([(bayes * bayes).sum(), (gibbs * bayes).sum()]) / size**2
     omega = float(totals[0] / totals[1])
     if not 0 < omega < torch.inf:
         raise ValueError(f"{loss} does not pull θ the way the likelihood does, so no omega fits")
@@ -62,17 +62,19 @@ def observation_weights(model: Model, loss: Loss, belief: Belief, data: Data) ->
     theta = theta.expand(len(data.designs), -1, -1)
     for designs, y in zip(data.designs.split(32, 1), data.outcomes.split(32, 1), strict=True):
         rng, tuned = Random("weights"), loss.tuned(model.outcome(theta, designs), len(data))
-        pulls = [_pulls(model, tuned, theta, designs, y.unsqueeze(2), 1e-5, rng) for _ in range(3)]
-        pull, bayes = (torch.stack(each) for each in zip(*pulls, strict=True))
+        differences = [
+            _differences(model, tuned, theta, designs, y.unsqueeze(2), 1e-5, rng) for _ in range(3)
+        ]
+        gibbs, bayes = (torch.stack(each) for each in zip(*differences, strict=True))
         full = (bayes * bayes).sum(0)
-        weights.append(torch.where(full == 0, 1, (pull * bayes).sum(0) / full).clamp(0, 1))
+        weights.append(torch.where(full == 0, 1, (gibbs * bayes).sum(0) / full).clamp(0, 1))
     result = torch.cat(weights, dim=1).nanmean(-1)
     if result.isnan().any():
         raise checks.NotFiniteError("the loss gave NaN or infinity, so there are no weights")
     return result
 
 
-def _pulls(
+def _differences(
     model: Model, loss: Loss, theta: Tensor, designs: Tensor, y: Tensor, size: float, rng: Random
 ) -> tuple[Tensor, Tensor]:
     """The changes in −ω ℓ and in log p across a random step of `size` prior sds at each θ."""

@@ -73,19 +73,21 @@ class OutlierMixture(Loss):
 
     def log_gibbs(self, outcome: Distribution, y: Tensor) -> Tensor:
         if isinstance(outcome, Normal):
-            good, bad, _ = self._densities(outcome, y)
-            return self.omega * (good + bad).log()
+            inlier, outlier, _ = self._densities(outcome, y)
+            return self.omega * (inlier + outlier).log()
         if outcome.support is not None and outcome.support.is_discrete:
             raise ValueError("OutlierMixture needs a continuous outcome: use DensityPower")
         cauchy = dist.Cauchy(outcome.mean, self.spread * outcome.stddev, validate_args=False)
-        bad = dist.Independent(cauchy, len(outcome.event_shape)).log_prob(y) + math.log(self.rate)
-        return self.omega * torch.logaddexp(outcome.log_prob(y) + math.log1p(-self.rate), bad)
+        outlier = dist.Independent(cauchy, len(outcome.event_shape)).log_prob(y) + math.log(
+            self.rate
+        )
+        return self.omega * torch.logaddexp(outcome.log_prob(y) + math.log1p(-self.rate), outlier)
 
     def cases(self, outcome: Distribution, y: Tensor) -> list[Tensor]:
         if not (self.lean and isinstance(outcome, Normal)):
             return super().cases(outcome, y)
-        good, bad, z = self._densities(outcome, y)
-        plain, tilt = good + bad, bad * z.clamp(-1, 1)
+        inlier, outlier, z = self._densities(outcome, y)
+        plain, tilt = inlier + outlier, outlier * z.clamp(-1, 1)
         return [self.omega * plain.add(tilt, alpha=k * self.lean).log() for k in (-1, 1)]
 
     def _densities(self, outcome: Normal, y: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -93,9 +95,9 @@ class OutlierMixture(Loss):
         inverse_sd = noise_sd(outcome).reciprocal()
         z = (y - outcome.loc) * inverse_sd
         squared, peak = z * z, (1 - self.rate) / math.sqrt(2 * math.pi) * inverse_sd
-        good = torch.exp2(squared * (-0.5 / math.log(2))) * peak
-        bad = self.rate * self.spread / math.pi * inverse_sd / (squared + self.spread**2)
-        return good, bad, z
+        inlier = torch.exp2(squared * (-0.5 / math.log(2))) * peak
+        outlier = self.rate * self.spread / math.pi * inverse_sd / (squared + self.spread**2)
+        return inlier, outlier, z
 
 
 def log_power_integral(outcome: Distribution, beta: float) -> Tensor:

@@ -65,29 +65,32 @@ class UnknownOutliers(OutlierMixture):
 
     def log_gibbs(self, outcome: Distribution, y: Tensor) -> Tensor:
         rate = sum(case.probability * case.rate for case in self.options(outcome))
-        _, log_bad, odds, _ = self._parts(outcome, y)
-        return self.omega * (((1 - rate) * odds + rate).log() + log_bad)
+        _, log_outlier, odds, _ = self._parts(outcome, y)
+        return self.omega * (((1 - rate) * odds + rate).log() + log_outlier)
 
     def cases(self, outcome: Distribution, y: Tensor) -> list[Tensor]:
         return [self.log_gibbs(outcome, y)]
 
     def each(self, outcome: Distribution, y: Tensor) -> Tensor:
         """−ω ℓ in each of the `options`, along a new first axis."""
-        log_good, log_bad, odds, tilt = self._parts(outcome, y)
-        logs = log_good.new_empty(len(self.options(outcome)), *log_good.shape)
-        logs[0] = log_good
-        for log, (case, bad) in zip(logs[1:], self._bad(outcome, tilt), strict=True):
-            torch.add(bad, odds, alpha=1 - case.rate, out=log).log_().add_(log_bad)
+        log_inlier, log_outlier, odds, tilt = self._parts(outcome, y)
+        logs = log_inlier.new_empty(len(self.options(outcome)), *log_inlier.shape)
+        logs[0] = log_inlier
+        for log, (case, outlier) in zip(logs[1:], self._outlier_terms(outcome, tilt), strict=True):
+            torch.add(outlier, odds, alpha=1 - case.rate, out=log).log_().add_(log_outlier)
         return logs if self.omega == 1 else self.omega * logs
 
-    def soundness(self, outcome: Distribution, y: Tensor, chances: Tensor) -> Tensor:
+    def inlier_probability(self, outcome: Distribution, y: Tensor, chances: Tensor) -> Tensor:
         """The probability that each observation is no outlier, given those of the cases (C, n)."""
         _, _, odds, tilt = self._parts(outcome, y)
-        pairs = zip(chances[1:], self._bad(outcome, tilt), strict=True)
-        lost = [chance * bad / (bad + (1 - case.rate) * odds) for chance, (case, bad) in pairs]
+        pairs = zip(chances[1:], self._outlier_terms(outcome, tilt), strict=True)
+        lost = [
+            chance * outlier / (outlier + (1 - case.rate) * odds)
+            for chance, (case, outlier) in pairs
+        ]
         return 1 - torch.stack(lost).sum(0)
 
-    def _bad(self, outcome: Distribution, tilt: Tensor) -> Iterator[tuple[Case, Tensor]]:
+    def _outlier_terms(self, outcome: Distribution, tilt: Tensor) -> Iterator[tuple[Case, Tensor]]:
         """ε g over the symmetric g, in each case that has outliers."""
         for case in self.options(outcome)[1:]:
             lean = case.rate * self.lean * case.side
@@ -98,25 +101,30 @@ class UnknownOutliers(OutlierMixture):
         if isinstance(outcome, dist.Normal):
             sd = noise_sd(outcome)
             z, log_sd = (y - outcome.loc) / sd, sd.log()
-            log_good = (-math.log(2 * math.pi) / 2 - log_sd).addcmul(z, z, value=-0.5)
-            log_bad = self._scalar_bad(z).log() - log_sd
+            log_inlier = (-math.log(2 * math.pi) / 2 - log_sd).addcmul(z, z, value=-0.5)
+            log_outlier = self._scalar_outlier(z).log() - log_sd
         else:
-            log_good, (log_bad, z) = outcome.log_prob(y), self._log_bad(outcome, y)
-            log_bad = log_bad.reshape(*log_good.shape, -1).sum(-1)
-        return log_good, log_bad, exp((log_good - log_bad).clamp(-60, 80)), z.clamp(-1, 1)
+            log_inlier, (log_outlier, z) = outcome.log_prob(y), self._log_outlier(outcome, y)
+            log_outlier = log_outlier.reshape(*log_inlier.shape, -1).sum(-1)
+        return (
+            log_inlier,
+            log_outlier,
+            exp((log_inlier - log_outlier).clamp(-60, 80)),
+            z.clamp(-1, 1),
+        )
 
     def _cauchy(self, z: Tensor) -> Tensor:
         return self.spread / math.pi / (z * z + self.spread**2)
 
-    def _scalar_bad(self, z: Tensor) -> Tensor:
+    def _scalar_outlier(self, z: Tensor) -> Tensor:
         """The symmetric g of a continuous scalar, z sds from its centre."""
         centre, width = 2.75, self.spread / 2  # The centre is in widths.
         mass = math.sqrt(2 * math.pi) * width * math.erfc(-centre / math.sqrt(2))
         squared = (z.abs() / width - centre).square()
-        hump = exp(squared.clamp_max(100) / -2) * (squared < 100)
-        return ((1 - self.near) * self._cauchy(z)).add(hump, alpha=self.near / mass)
+        shifted = exp(squared.clamp_max(100) / -2) * (squared < 100)
+        return ((1 - self.near) * self._cauchy(z)).add(shifted, alpha=self.near / mass)
 
-    def _log_bad(self, outcome: Distribution, y: Tensor) -> tuple[Tensor, Tensor]:
+    def _log_outlier(self, outcome: Distribution, y: Tensor) -> tuple[Tensor, Tensor]:
         """log g and the standardised y, for each coordinate."""
         one = moments.base(outcome)
         if isinstance(one, dist.Bernoulli | dist.Categorical):
@@ -135,11 +143,11 @@ class UnknownOutliers(OutlierMixture):
             return (step / mass).log(), z
         line, log_slope = moments.to_line(one, y)
         z = (line - centre) / sd
-        bad = self._cauchy(z) if outcome.event_shape else self._scalar_bad(z)
-        return (bad / sd).log() + log_slope, z
+        outlier = self._cauchy(z) if outcome.event_shape else self._scalar_outlier(z)
+        return (outlier / sd).log() + log_slope, z
 
 
-def fits(outcome: Distribution) -> bool:
+def supports(outcome: Distribution) -> bool:
     """Does `UnknownOutliers` have a g for this outcome?"""
     one = moments.base(outcome)
     plain = not one.event_shape or isinstance(one, dist.MultivariateNormal)

@@ -13,10 +13,10 @@ from gboed_core.beliefs import Belief
 from gboed_core.beyond.losses.outliers import UnknownOutliers
 from gboed_core.beyond.smc.fit import Fit, noise_factors
 from gboed_core.beyond.smc.noise import factor
-from gboed_core.beyond.smc.sampler import NEVER
-from gboed_core.beyond.smc.scale_mixture import Widened
+from gboed_core.beyond.smc.sampler import LOG_ZERO
+from gboed_core.beyond.smc.scale_mixture import ScaleMixturePrior
 from gboed_core.beyond.smc.target import Target, weights
-from gboed_core.beyond.smc.tempering import anneal, contest, resample
+from gboed_core.beyond.smc.tempering import anneal, inject_mode, resample
 from gboed_core.inference import Data
 from gboed_core.losses import Loss
 from gboed_core.models import Model
@@ -30,51 +30,64 @@ MAX_TERMS = 2**24
 class CheckedSMC:
     """The Gibbs posterior from two independent groups of particles, which must agree.
 
-    If they do not, the fit is made again with three times the `particles` and more moves, up to
+    If they do not, the fit is repeated with three times the `particles` and more moves, up to
     `attempts` times in all. So is a fit that explains the data badly, in case both groups missed
     a narrow mode. The result says whether they agreed in the end.
 
     New observations are added to the previous particles where that is safe. The fit starts again
-    from the prior when one is a surprise, and whenever the history has grown by half, so that an
-    explanation which early data made unlikely can return.
+    from the prior when one is surprising, and whenever the history has grown by half, so that a
+    mode which early data made unlikely can return.
 
-    A fresh fit must then hold its ground against rivals, in a `contest`. One is the previous
-    particles, brought up to date. If it finds more noise than was stated, another is a fit at the
-    stated noise: tempering favours more noise over outliers, whichever the posterior prefers.
+    Modes that a fresh fit may have missed are then offered to it, by `inject_mode`. One source is
+    the previous particles, brought up to date. If the fit finds more noise than was stated, another
+    is a fit at the stated noise, since tempering favours more noise over outliers whichever the
+    posterior prefers.
 
-    With `doubt`, the prior is `Widened` by that much. With `noise`, a factor on the stated noise
-    is learnt too.
+    With an `inflation_probability` above zero, the model's prior becomes a `ScaleMixturePrior`.
+    With `noise`, a factor on the stated noise is learnt too.
     """
 
     particles: int = 1024
-    doubt: float = 0.0
+    inflation_probability: float = 0.0
     noise: bool = False
     attempts: int = 3
 
     def __post_init__(self) -> None:
         for name, least in (("particles", 64), ("attempts", 1)):
             object.__setattr__(self, name, checks.count(name, getattr(self, name), least))
-        if not 0 <= self.doubt < 1:
-            raise ValueError(f"doubt must be at least 0 and below 1, not {self.doubt!r}")
+        if not 0 <= self.inflation_probability < 1:
+            raise ValueError(
+                "inflation_probability must be at least 0 and below 1, "
+                f"not {self.inflation_probability!r}"
+            )
 
     @torch.no_grad()
     def __call__(self, model: Model, loss: Loss, previous: Belief, data: Data, rng: Random) -> Fit:
         if rng.batch_shape != data.designs.shape[:1]:
             raise ValueError(f"rng must hold one stream for each of {len(data.designs)} histories")
-        widened = previous.widened if isinstance(previous, Fit) else None
-        if widened is None or (widened.prior, widened.doubt) != (model.prior, self.doubt):
-            widened = Widened(model.prior, self.doubt) if self.doubt else None
+        scale_mixture = previous.scale_mixture if isinstance(previous, Fit) else None
+        if scale_mixture is None or (scale_mixture.prior, scale_mixture.inflation_probability) != (
+            model.prior,
+            self.inflation_probability,
+        ):
+            scale_mixture = (
+                ScaleMixturePrior(model.prior, self.inflation_probability)
+                if self.inflation_probability
+                else None
+            )
         fits = []
         for r in range(len(data.designs)):
             one = Data(data.designs[r, None], data.outcomes[r, None])
-            prior, before = widened or model.prior, previous.select(r)
+            prior, before = scale_mixture or model.prior, previous.select(r)
             fits.append(self._one(model.select(r), loss, prior, before, one, rng.select(r)))
 
         def stacked(name: str) -> Tensor:
             return torch.stack([getattr(fit, name) for fit in fits])
 
         noise = stacked("noise") if self.noise else None
-        return Fit(stacked("theta"), data, stacked("agreed"), stacked("weights"), noise, widened)
+        return Fit(
+            stacked("theta"), data, stacked("agreed"), stacked("weights"), noise, scale_mixture
+        )
 
     def _one(
         self, model: Model, loss: Loss, prior: Belief, previous: Belief, data: Data, rng: Random
@@ -84,25 +97,25 @@ class CheckedSMC:
         def target_after(known: int) -> Target:
             return Target(model, loss, prior, self.noise, data, known, previous, rng)
 
-        def fit(cloud: Tensor, agreed: bool) -> Fit:
-            points = cloud[:-2].to(rng.dtype)
+        def fit(particles: Tensor, agreed: bool) -> Fit:
+            points = particles[:-2].to(rng.dtype)
             theta, noise = (points[:-1], points[-1]) if self.noise else (points, None)
             bare = Fit(theta.mT, data, torch.tensor(agreed), torch.ones(len(data)), noise)
             return replace(bare, weights=weights(model, loss, bare, data))
 
-        rivals = []
+        alternatives = []
         if isinstance(previous, Fit) and not loss.adaptive and self._extends(previous, data):
             known, points = len(previous.data), previous.theta.mT.double()
             points = points if previous.noise is None else torch.cat([points, previous.noise[None]])
             target = target_after(known)
-            cloud = target(points.contiguous())
-            if _unsurprising(cloud[-1]):
-                cloud, _, agreed = anneal(cloud, target, 1, stream)
-                result = fit(cloud, agreed)
+            particles = target(points.contiguous())
+            if _enough_effective_particles(particles[-1]):
+                particles, _, agreed = anneal(particles, target, 1, stream)
+                result = fit(particles, agreed)
                 grown = int(math.log(known, 1.5)) < int(math.log(len(data), 1.5))
-                if agreed and not grown and not _set_aside(loss, result)[known:].any():
+                if agreed and not grown and not _discounted(loss, result)[known:].any():
                     return result
-                rivals.append(cloud[:-2])
+                alternatives.append(particles[:-2])
 
         target = target_after(0)
         points = target.draw(model.prior, 64, stream)
@@ -113,25 +126,25 @@ class CheckedSMC:
         for attempt in range(self.attempts):
             if attempt and size * 3**attempt * len(data) > MAX_TERMS:
                 break
-            cloud = target(target.draw(prior, size * 3**attempt, stream).contiguous())
-            if not (cloud[-1] > NEVER / 2).any():
+            particles = target(target.draw(prior, size * 3**attempt, stream).contiguous())
+            if not (particles[-1] > LOG_ZERO / 2).any():
                 raise checks.NotFiniteError("the loss is infinite at every draw from the prior")
-            cloud, evidence, agreed = anneal(cloud, target, 1 + attempt, stream)
+            particles, evidence, agreed = anneal(particles, target, 1 + attempt, stream)
             # An estimate of the evidence is rarely far too high, so a much lower one missed a mode.
             if best is not None and evidence.max() < best - 7:
                 continue
             best = evidence.max()
             shares = torch.ones(2).double() if agreed else evidence.softmax(0)
-            shares = shares.repeat_interleave(cloud.shape[1] // 2)[None]
-            cloud = resample(cloud, shares, stream, size)
-            for rival in rivals:
-                cloud, agreed = contest(cloud, agreed, rival, target, stream)
-            if may_hide and factor(cloud[-3]).median() > 1:
+            shares = shares.repeat_interleave(particles.shape[1] // 2)[None]
+            particles = resample(particles, shares, stream, size)
+            for alternative in alternatives:
+                particles, agreed = inject_mode(particles, agreed, alternative, target, stream)
+            if may_hide and factor(particles[-3]).median() > 1:
                 plain = Target(model, loss, prior, False, data, 0, previous, rng)
-                rivals.append(_at_stated_noise(plain, size, stream))
-                cloud, agreed = contest(cloud, agreed, rivals[-1], target, stream)
+                alternatives.append(_at_stated_noise(plain, size, stream))
+                particles, agreed = inject_mode(particles, agreed, alternatives[-1], target, stream)
                 may_hide = False
-            result = fit(cloud, agreed)
+            result = fit(particles, agreed)
             if agreed and (attempt or not _poor(loss, result)):
                 break
         return result
@@ -150,22 +163,26 @@ class CheckedSMC:
 
 def _at_stated_noise(target: Target, size: int, rng: Random) -> Tensor:
     """Points of a `target` that has no noise factor, each with a u at which the factor is 1."""
-    cloud = target(target.draw(target.prior, size, rng).contiguous())
-    return torch.cat([anneal(cloud, target, 1, rng).cloud[:-2], 1.6 * rng.uniform(1, size) - 1])
+    particles = target(target.draw(target.prior, size, rng).contiguous())
+    return torch.cat(
+        [anneal(particles, target, 1, rng).particles[:-2], 1.6 * rng.uniform(1, size) - 1]
+    )
 
 
-def _unsurprising(added: Tensor) -> bool:
+def _enough_effective_particles(added: Tensor) -> bool:
     """Do enough of the particles explain the new observations, by their effective size?"""
-    return bool(added.max() > NEVER / 2 and added.softmax(0).square().sum() * len(added) < 20)
+    return bool(added.max() > LOG_ZERO / 2 and added.softmax(0).square().sum() * len(added) < 20)
 
 
 def _poor(loss: Loss, fit: Fit) -> bool:
     """Has the fit given up on the data, as noise or as outliers?"""
     if len(fit.data) <= 2 * fit.theta.shape[-1] + 2:
         return False
-    return bool(noise_factors(fit).median() > 5 or 2 * _set_aside(loss, fit).sum() >= len(fit.data))
+    return bool(
+        noise_factors(fit).median() > 5 or 2 * _discounted(loss, fit).sum() >= len(fit.data)
+    )
 
 
-def _set_aside(loss: Loss, fit: Fit) -> Tensor:
+def _discounted(loss: Loss, fit: Fit) -> Tensor:
     """The observations with under half a weight. Another loss may give less than that to all."""
     return fit.weights < (1 if isinstance(loss, UnknownOutliers) else fit.weights.max()) / 2

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from gboed_core.beliefs import Belief, Particles
 from gboed_core.beyond.smc.noise import Rescaled, factor
-from gboed_core.beyond.smc.scale_mixture import Widened
+from gboed_core.beyond.smc.scale_mixture import ScaleMixturePrior
 from gboed_core.inference import Data
 from gboed_core.models import Model
 
@@ -20,21 +20,23 @@ class Fit(Particles):
 
     `agreed` (...) says whether the groups agreed, and `weights` (..., t) how much each observation
     counts. `noise` (..., n) is each particle's u, of which `noise.factor` multiplies the stated
-    noise; it is None if that was taken as stated. `widened` is the prior, if it was in doubt.
+    noise; it is None if that was taken as stated. `scale_mixture` is the prior, if it was in doubt.
     """
 
     data: Data
     agreed: Tensor
     weights: Tensor
     noise: Tensor | None = None
-    widened: Widened | None = None
+    scale_mixture: ScaleMixturePrior | None = None
 
     def select(self, row: int) -> Fit:
         if self.theta.ndim == 2:
             return self
         data = Data(self.data.designs[row, None], self.data.outcomes[row, None])
         noise = None if self.noise is None else self.noise[row]
-        return Fit(self.theta[row], data, self.agreed[row], self.weights[row], noise, self.widened)
+        return Fit(
+            self.theta[row], data, self.agreed[row], self.weights[row], noise, self.scale_mixture
+        )
 
 
 def noise_factors(belief: Belief) -> Tensor:

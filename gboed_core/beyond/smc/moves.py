@@ -16,7 +16,7 @@ from gboed_core.numerics import exp
 from gboed_core.randomness import Random
 
 
-def leap(x: Tensor, others: Tensor, rng: Random) -> tuple[Tensor, Tensor]:
+def differential_evolution(x: Tensor, others: Tensor, rng: Random) -> tuple[Tensor, Tensor]:
     """Differential evolution (ter Braak, 2006): step along the gap between two other particles.
 
     Lengths range from a thousandth of a gap, for a thin ridge, to 30 gaps, for data that point far
@@ -35,7 +35,7 @@ def leap(x: Tensor, others: Tensor, rng: Random) -> tuple[Tensor, Tensor]:
     return x + torch.where(kind < 0.2, radial, step), q * log_stretch[:, 0]
 
 
-class Mixture:
+class StudentMixture:
     """A mixture of Student's t distributions, fitted to each set of `others` by a few steps of EM.
 
     Its pieces find separate modes, and line up along a curved ridge.

@@ -46,7 +46,7 @@ def rescaled(outcome: Distribution, by: Tensor) -> Distribution:
 
 
 @torch.no_grad()
-def states_its_noise(model: Model) -> bool:
+def has_fixed_noise(model: Model) -> bool:
     """Is the outcome Gaussian or log-normal, with no parameter that sets the noise alone?
 
     Such a parameter learns the noise already, and a factor beside it would only blur it.

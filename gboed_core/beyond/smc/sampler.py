@@ -19,7 +19,7 @@ from torch import Tensor
 from gboed_core import checks
 from gboed_core.beliefs import Belief, Particles
 from gboed_core.beyond.losses.calibration import observation_weights
-from gboed_core.beyond.smc.scale_mixture import Widened
+from gboed_core.beyond.smc.scale_mixture import ScaleMixturePrior
 from gboed_core.inference import Data
 from gboed_core.losses import Loss
 from gboed_core.models import Model
@@ -27,18 +27,16 @@ from gboed_core.numerics import exp
 from gboed_core.randomness import Random
 
 MAX_STAGES = 500
-NEVER = -1e30
+LOG_ZERO = -1e30
 """The log of zero density, kept finite so that arithmetic on it gives no NaN."""
 
 
 @dataclass(frozen=True)
 class SMC:
-    """Each stage raises λ as far as keeps an effective half of the `particles`.
+    """Each stage raises λ until the effective sample size is half of the `particles`.
 
-    It then makes `moves` Metropolis steps: by default 4 more than there are parameters. With
-    `doubt` above zero, the prior is the model's `Widened` by that much. With `hedge`, and t
-    observations of which the most suspect has weight w, a share 2 (1 − w)² / (t + 3) of the
-    particles stops at λ = t / (t + hedge). `gboed_core.beyond.recommended` says why.
+    It then makes `moves` Metropolis steps: by default 4 more than there are parameters. With an
+    `inflation_probability` above zero, the model's prior becomes a `ScaleMixturePrior`.
 
     The previous belief serves only to tune an adaptive loss. A loss that is NaN at a draw from the
     model's prior is an error. Further out, where a model may overflow, NaN counts as zero density.
@@ -46,15 +44,18 @@ class SMC:
 
     particles: int = 1024
     moves: int | None = None
-    doubt: float = 0.0
+    inflation_probability: float = 0.0
     hedge: float | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "particles", checks.count("particles", self.particles, least=16))
         if self.moves is not None:
             object.__setattr__(self, "moves", checks.count("moves", self.moves))
-        if not 0 <= self.doubt < 1:
-            raise ValueError(f"doubt must be at least 0 and below 1, not {self.doubt!r}")
+        if not 0 <= self.inflation_probability < 1:
+            raise ValueError(
+                "inflation_probability must be at least 0 and below 1, "
+                f"not {self.inflation_probability!r}"
+            )
         if self.hedge is not None:
             checks.positive("hedge", self.hedge)
 
@@ -66,7 +67,11 @@ class SMC:
             raise ValueError(f"rng must hold one stream for each of {len(data.designs)} histories")
         blocks = map(Data, data.designs.to(rng.dtype).split(32, 1), data.outcomes.split(32, 1))
         terms = [(block, block.tune(model, loss, previous, len(data), rng)) for block in blocks]
-        prior = Widened(model.prior, self.doubt) if self.doubt else model.prior
+        prior = (
+            ScaleMixturePrior(model.prior, self.inflation_probability)
+            if self.inflation_probability
+            else model.prior
+        )
 
         def log_gibbs(theta: Tensor) -> Tensor:
             totals: Tensor | float = 0.0
@@ -78,18 +83,18 @@ class SMC:
         def evaluate(theta: Tensor) -> Tensor:
             """θ (R, p, n), with two more rows: its log prior, and −ω Σ ℓ."""
             logs = torch.stack([prior.log_prob(theta.mT), log_gibbs(theta.mT)], dim=1)
-            return torch.cat([theta, logs.nan_to_num(NEVER, NEVER, NEVER)], dim=1)
+            return torch.cat([theta, logs.nan_to_num(LOG_ZERO, LOG_ZERO, LOG_ZERO)], dim=1)
 
         if not (log_gibbs(model.prior.sample(64, rng)) < math.inf).all():
             raise checks.NotFiniteError("the loss gave NaN or −infinity at a draw from the prior")
-        cloud = evaluate(prior.sample(self.particles, rng).mT)
-        if not (cloud[:, -1] > NEVER).any(-1).all():
+        particles = evaluate(prior.sample(self.particles, rng).mT)
+        if not (particles[:, -1] > LOG_ZERO).any(-1).all():
             raise checks.NotFiniteError("the loss is infinite at every draw from the prior")
 
         if self.hedge is None:
-            return Particles(self._anneal(cloud, 0.0, 1.0, evaluate, rng)[:, :-2].mT)
+            return Particles(self._anneal(particles, 0.0, 1.0, evaluate, rng)[:, :-2].mT)
         stop = len(data) / (len(data) + self.hedge)
-        cautious = self._anneal(cloud, 0.0, stop, evaluate, rng.child("hedge"))
+        cautious = self._anneal(particles, 0.0, stop, evaluate, rng.child("hedge"))
         theta = self._anneal(cautious, stop, 1.0, evaluate, rng)[:, :-2]
         weights = observation_weights(model, loss, Particles(theta.mT[:, :64]), data)
         share = 2 * (1 - weights.amin(-1)) ** 2 / (len(data) + 3)
@@ -98,30 +103,30 @@ class SMC:
 
     def _anneal(
         self,
-        cloud: Tensor,
+        particles: Tensor,
         start: float,
         end: float,
         evaluate: Callable[[Tensor], Tensor],
         rng: Random,
     ) -> Tensor:
         """Carry the particles from λ = `start` to λ = `end`."""
-        remaining = cloud.new_full((len(cloud), 1), end - start)
+        remaining = particles.new_full((len(particles), 1), end - start)
         for _ in range(MAX_STAGES):
-            rise, weights = temper(cloud[:, -1], remaining)
+            rise, weights = temper(particles[:, -1], remaining)
             power = end - remaining + rise
-            moved = self._move(_resample(cloud, weights, rng), power, evaluate, rng)
+            moved = self._move(_resample(particles, weights, rng), power, evaluate, rng)
             # A replication that has arrived waits, so that it does not depend on its batch.
-            cloud = cloud.lerp(moved, remaining.sign()[..., None])
+            particles = particles.lerp(moved, remaining.sign()[..., None])
             remaining = remaining - rise
             if not remaining.any():
-                return cloud
+                return particles
         raise checks.NotFiniteError(
             f"the posterior was not reached in {MAX_STAGES} stages: the data lie too far from "
             "anything that the prior predicts. Check their units, or widen the prior"
         )
 
     def _move(
-        self, cloud: Tensor, power: Tensor, evaluate: Callable[[Tensor], Tensor], rng: Random
+        self, particles: Tensor, power: Tensor, evaluate: Callable[[Tensor], Tensor], rng: Random
     ) -> Tensor:
         """Differential evolution (ter Braak, 2006): step along the gap between two particles.
 
@@ -129,27 +134,29 @@ class SMC:
         and a small part of one explores a mode, so the lengths are spread over that range. Half of
         the steps leave some coordinates alone, for when one parameter is known and another is not.
         """
-        theta = cloud[:, :-2]
+        theta = particles[:, :-2]
         p, n = theta.shape[1:]
-        gaps, u = theta - theta.roll(1, -1), rng.uniform(2 * p + 2, n)
-        gaps = gaps + 0.02 * gaps.abs().mean(-1, keepdim=True) * (u[:, :p] - 0.5)
+        differences, u = theta - theta.roll(1, -1), rng.uniform(2 * p + 2, n)
+        differences = differences + 0.02 * differences.abs().mean(-1, keepdim=True) * (
+            u[:, :p] - 0.5
+        )
         # Under a prior in doubt the data may point far outside it, so some steps are much longer.
-        v = u[:, -1:] - (0.15 if self.doubt else 0.0)
+        v = u[:, -1:] - (0.15 if self.inflation_probability else 0.0)
         length = exp((3 + math.log(p) / 2) * (0.15 - v).clamp_max(0)) * exp(-23 * v.clamp_max(0))
         changed = (u[:, p:-2] + 0.6).floor().maximum(u[:, -2:-1].round())
-        steps, moves = gaps * length * changed, self.moves or 4 + p
+        steps, moves = differences * length * changed, self.moves or 4 + p
         for k, threshold in enumerate(rng.uniform(moves, n).log().unbind(1)):
             step = steps.roll(2 + k * (n - 3) // moves, -1)  # Never a particle's own gap.
-            proposal = evaluate(cloud[:, :-2].add(step, alpha=(-1) ** k))
-            change = proposal[:, -2:] - cloud[:, -2:]
+            proposal = evaluate(particles[:, :-2].add(step, alpha=(-1) ** k))
+            change = proposal[:, -2:] - particles[:, -2:]
             accept = threshold < change[:, 0] + power * change[:, 1]
-            cloud = cloud.lerp(proposal, accept[:, None].to(cloud.dtype))
-        return cloud
+            particles = particles.lerp(proposal, accept[:, None].to(particles.dtype))
+        return particles
 
 
 def temper(log_gibbs: Tensor, remaining: Tensor) -> tuple[Tensor, Tensor]:
     """The rise in λ (R, 1) that halves the effective sample size, and its weights (R, n)."""
-    target = (log_gibbs > NEVER).sum(-1, keepdim=True) / 2
+    target = (log_gibbs > LOG_ZERO).sum(-1, keepdim=True) / 2
     centred = log_gibbs - log_gibbs.amax(-1, keepdim=True)
 
     def enough(rise: Tensor) -> Tensor:
@@ -163,12 +170,12 @@ def temper(log_gibbs: Tensor, remaining: Tensor) -> tuple[Tensor, Tensor]:
     return rise, exp(rise * centred)
 
 
-def _resample(cloud: Tensor, weights: Tensor, rng: Random) -> Tensor:
+def _resample(particles: Tensor, weights: Tensor, rng: Random) -> Tensor:
     """Systematic resampling, then a shuffle, so that neighbours are not copies of each other."""
     n, running = weights.shape[-1], weights.double().cumsum(-1)
     positions = (torch.arange(n) + rng.uniform(1).double()) / n
     chosen = torch.searchsorted(running, positions * running[:, -1:])[:, _shuffle(n)]
-    return cloud.gather(-1, chosen[:, None].expand_as(cloud))
+    return particles.gather(-1, chosen[:, None].expand_as(particles))
 
 
 @cache

@@ -1,4 +1,4 @@
-"""A prior that may be wrong."""
+"""A heavy-tailed version of a prior, for when that prior may be too narrow."""
 
 import torch
 from torch import Tensor
@@ -8,33 +8,36 @@ from gboed_core.numerics import log_mean_exp
 from gboed_core.randomness import Random
 
 
-class Widened(Belief):
-    """A prior that may be wrong: with probability `doubt`, it is stretched about its mean.
+class ScaleMixturePrior(Belief):
+    """A mixture of `prior` and two copies of it that are inflated about its mean.
 
-    It is then twice as wide, or one time in five, ten times as wide. Data that agree with each
-    other, far from the prior, move the weight to a stretched copy.
+    The copies are 2 and 10 times as wide, and share the `inflation_probability` in the ratio 4 : 1.
+    Data that agree with each other, far from the prior, move the weight to an inflated copy.
     """
 
-    def __init__(self, prior: Belief, doubt: float) -> None:
-        self.prior, self.doubt = prior, doubt
+    def __init__(self, prior: Belief, inflation_probability: float) -> None:
+        self.prior, self.inflation_probability = prior, inflation_probability
         self.centre = prior.points(1024).mean(-2, keepdim=True)
-        self.shares = torch.tensor([1 - doubt, 0.8 * doubt, 0.2 * doubt], dtype=torch.float64)
-        self.stretches = torch.tensor([1.0, 2.0, 10.0], dtype=torch.float64)
+        self.shares = torch.tensor(
+            [1 - inflation_probability, 0.8 * inflation_probability, 0.2 * inflation_probability],
+            dtype=torch.float64,
+        )
+        self.scales = torch.tensor([1.0, 2.0, 10.0], dtype=torch.float64)
 
     def sample(self, n: int, rng: Random) -> Tensor:
         copy = torch.bucketize(rng.uniform(n).double(), self.shares.cumsum(0))
-        stretch, centre = self.stretches.to(rng.dtype)[copy, None], self.centre.to(rng.dtype)
-        return (self.prior.sample(n, rng) - centre) * stretch + centre
+        scale, centre = self.scales.to(rng.dtype)[copy, None], self.centre.to(rng.dtype)
+        return (self.prior.sample(n, rng) - centre) * scale + centre
 
     def log_prob(self, theta: Tensor) -> Tensor:
         if isinstance(self.prior, Gaussian):  # One evaluation serves every copy.
             peak = self.prior.log_peak.to(theta.dtype)
             drop = self.prior.log_prob(theta) - peak
-            copies = [peak + drop / s**2 for s in self.stretches.tolist()]
+            copies = [peak + drop / s**2 for s in self.scales.tolist()]
         else:
             centre = self.centre.to(theta.dtype)
-            shrunk = torch.cat([centre + (theta - centre) / s for s in self.stretches], -2)
+            shrunk = torch.cat([centre + (theta - centre) / s for s in self.scales], -2)
             copies = [*self.prior.log_prob(shrunk).nan_to_num(-1e30, -1e30, -1e30).chunk(3, -1)]
-        log_shares = (len(copies) * self.shares).log() - theta.shape[-1] * self.stretches.log()
+        log_shares = (len(copies) * self.shares).log() - theta.shape[-1] * self.scales.log()
         terms = torch.stack(copies, dim=-2) + log_shares.to(theta.dtype)[:, None]
         return log_mean_exp(terms.mT)[0]

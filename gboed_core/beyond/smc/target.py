@@ -9,7 +9,7 @@ from gboed_core.beyond.losses.calibration import observation_weights
 from gboed_core.beyond.losses.outliers import UnknownOutliers
 from gboed_core.beyond.smc.fit import with_noise
 from gboed_core.beyond.smc.noise import Rescaled
-from gboed_core.beyond.smc.sampler import NEVER
+from gboed_core.beyond.smc.sampler import LOG_ZERO
 from gboed_core.inference import Data
 from gboed_core.losses import Loss
 from gboed_core.models import Model
@@ -51,7 +51,7 @@ class Target:
 
     def __call__(self, points: Tensor) -> Tensor:
         """The points with two more rows: the log density at the start, and what is added to it."""
-        return torch.cat([points, self.logs(points).nan_to_num(NEVER, NEVER, NEVER)])
+        return torch.cat([points, self.logs(points).nan_to_num(LOG_ZERO, LOG_ZERO, LOG_ZERO)])
 
     def logs(self, points: Tensor) -> Tensor:
         theta, start = (points[:-1], -0.5 * points[-1] ** 2) if self.noise else (points, 0.0)
@@ -86,7 +86,7 @@ def _total(cases: Tensor) -> Tensor:
     """log Σ exp over the cases."""
     if len(cases) == 1:
         return cases[0]
-    peak = cases.amax(0).clamp_min(NEVER)
+    peak = cases.amax(0).clamp_min(LOG_ZERO)
     return exp((cases - peak).clamp_min(-50)).sum(0).log() + peak
 
 
@@ -107,4 +107,4 @@ def weights(model: Model, loss: Loss, belief: Belief, data: Data) -> Tensor:
     pairs = [block.under(model, belief.points(256).double()[None]) for block in _blocks(data)]
     totals = torch.stack([_each(loss, *pair).sum(1) for pair in pairs]).sum(0)
     chances = (totals + _log_chances(loss, pairs[0][0], len(totals))).softmax(0)
-    return torch.cat([loss.soundness(*pair, chances)[0].nanmean(-1) for pair in pairs])
+    return torch.cat([loss.inlier_probability(*pair, chances)[0].nanmean(-1) for pair in pairs])

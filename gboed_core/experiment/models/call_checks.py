@@ -20,7 +20,7 @@ SOLVER_ERROR = 0.02
 """The share of a curve's range by which a solver's answer may depend on where it stops."""
 
 
-class Finding(NamedTuple):
+class CallingConvention(NamedTuple):
     caller: Caller
     error: float = 0.0
     """How far a typical curve moves at one design when the others change."""
@@ -30,7 +30,7 @@ class Finding(NamedTuple):
 
 def over_designs(
     function: Bound, names: Sequence[str], designs: np.ndarray, values: Values, pointwise: bool
-) -> Finding:
+) -> CallingConvention:
     """Whether the function takes many designs at once, and in which layout."""
     m, dim = designs.shape
     layouts: list[Layout] = [] if pointwise else ["columns"]
@@ -43,7 +43,11 @@ def over_designs(
         curves = _curves(caller, designs, values)
         if not np.isnan(curves).all():
             _refuse_chance(curves, _curves(caller, designs, values))
-            return _independent(caller, designs, values, curves) if layout else Finding(caller)
+            return (
+                _independent(caller, designs, values, curves)
+                if layout
+                else CallingConvention(caller)
+            )
         try:
             caller.one(designs, values, 0)
         except UndefinedError as error:
@@ -83,7 +87,7 @@ def _refuse_chance(curves: np.ndarray, again: np.ndarray) -> None:
 
 def _independent(
     caller: Caller, designs: np.ndarray, values: Values, curves: np.ndarray
-) -> Finding:
+) -> CallingConvention:
     """Refuse a function whose value at one design depends on which others it is given."""
     ranges = np.ptp(curves, axis=1)
     allowed = SOLVER_ERROR * ranges.clip(np.nanmedian(ranges), None) + 1e-6 * abs(curves).max(1)
@@ -107,4 +111,6 @@ def _independent(
             "the start in front yourself, as in odeint(f, y0, [0, *t])[1:]. If it is written for "
             "one design at a time, give pointwise=True"
         )
-    return Finding(replace(caller, singly=singly), float(np.nanmedian(gaps)), bool(from_zero))
+    return CallingConvention(
+        replace(caller, singly=singly), float(np.nanmedian(gaps)), bool(from_zero)
+    )

@@ -70,7 +70,7 @@ class CurveModel(Model):
         if not isinstance(self._noise, float):
             named["noise"] = self._noise or _vague(self._curves.examples, self._at_values(named))
         self._prior, self._warned = _Prior(Marginals(named), self._curves), False
-        self._warn_of_dependence(self._prior.points(256), self._curves.finding.error)
+        self._warn_of_dependence(self._prior.points(256), self._curves.convention.error)
 
     @property
     def prior(self) -> Belief:
@@ -98,7 +98,7 @@ class CurveModel(Model):
         else:
             found = [self._curves(own.expand(*lead, n, -1)[i], xi[i]) for i in np.ndindex(lead)]
         curves, moved = zip(*found, strict=True)
-        self._warn_of_dependence(theta, max(self._curves.finding.error, *moved))
+        self._warn_of_dependence(theta, max(self._curves.convention.error, *moved))
         mean = np.ascontiguousarray([each.T for each in curves])
         loc = torch.from_numpy(mean).reshape(*lead, m, n).to(theta.dtype)
         return Normal(loc, self._sd(theta), validate_args=False)

@@ -83,7 +83,7 @@ class _Program(Model):
 
     def _register(self, rounding: priors.Rounding, name: str, prior: Distribution) -> Tensor:
         value = priors.checked_draw(name, prior)
-        rounding.judge(name, prior)
+        rounding.check(name, prior)
         self._shapes[name] = Size(biject_to(prior.support).inverse_shape(value.shape))
         return value
 

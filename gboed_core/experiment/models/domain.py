@@ -45,10 +45,10 @@ class Curves:
         designs, values = self._with_edges(_inside(space))[0], self._values(theta)
         wider = self._values(torch.cat([theta, theta.lerp(theta.median(0).values, -3.0)]))
         with quietly():
-            self.finding = call_checks.over_designs(
+            self.convention = call_checks.over_designs(
                 function, self._names, designs, values, pointwise
             )
-            self._caller = self.finding.caller
+            self._caller = self.convention.caller
             self.broadcasts = not pointwise and call_checks.broadcasts(self._caller, designs, wider)
             at_edges = partial(self._caller.one_or_nan, self._edges, values)
             work = max(effort.steps(partial(at_edges, row)) for row in range(call_checks.TRIED))
@@ -75,7 +75,7 @@ class Curves:
         zero if the value at each design depends on no other.
         """
         asked, places = self._with_edges(designs)
-        if self.finding.starts_at_zero and asked[0, 0] < 0:
+        if self.convention.starts_at_zero and asked[0, 0] < 0:
             raise ValueError(f"the design {asked[0, 0]:g} is before the function's start, at 0")
         curves = self._table(theta, asked)
         failed = theta[np.isnan(curves[:, 0])]

@@ -23,7 +23,7 @@ def checked(name: str, given: object) -> Distribution:
     prior = as_torch(name, given)
     with Random("check").seeding_torch(), priors.Rounding() as rounding:
         priors.checked_draw(name, prior)
-        rounding.judge(name, prior)
+        rounding.check(name, prior)
     for message in rounding.messages:
         warnings.warn(message, stacklevel=3)
     return prior

@@ -61,7 +61,7 @@ class Rounding(Precision):
             self._singles.append(x.detach().double().flatten())
         return super()._cast(x)
 
-    def judge(self, name: str, prior: Distribution) -> None:
+    def check(self, name: str, prior: Distribution) -> None:
         """Rounding matters when it can move the prior by a tenth of its spread."""
         with torch.random.fork_rng(devices=[]):
             draws = _layers(prior)[-1].sample(torch.Size([64])).reshape(64, -1)
