@@ -4,6 +4,7 @@ The colours come from the Okabe–Ito and Tol palettes, which colour-blind reade
 A hue stands for a loss, and a dash pattern for how designs are chosen.
 """
 
+import io
 import re
 from pathlib import Path
 from typing import Any
@@ -13,6 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 from matplotlib.transforms import ScaledTranslation
 
+from gboed_core._files import write_atomically
 from gboed_core.report import drawn
 
 PALETTE = ("#0072B2", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#56B4E9", "#332288", "#882255")
@@ -92,8 +94,8 @@ def line(method: str) -> dict[str, Any]:
     return {"color": colour(method), "linestyle": dashes, "label": label(method)}
 
 
-def save(figure: Figure, folder: Path | str, name: str, note: str = "") -> None:
-    """Write `name`.png and `name`.pdf, without dates or versions, so that a rerun changes no byte.
+def files(figure: Figure, name: str, note: str = "") -> dict[str, bytes]:
+    """`name`.png and `name`.pdf, without dates or versions, so that a rerun changes no byte.
 
     `note` goes under the figure in small type. Use it to say which scale made the figure.
     """
@@ -101,8 +103,17 @@ def save(figure: Figure, folder: Path | str, name: str, note: str = "") -> None:
         below = figure.transFigure + ScaledTranslation(0, -0.08, figure.dpi_scale_trans)
         look: dict[str, Any] = {"size": 7, "color": "#555555", "parse_math": False}
         figure.text(1, 0, note, ha="right", va="top", transform=below, **look)
-    Path(folder).mkdir(parents=True, exist_ok=True)
     blank = {"png": ("Software",), "pdf": ("Creator", "Producer", "CreationDate")}
+    contents = {}
     for suffix, keys in blank.items():
-        path, metadata = Path(folder) / f"{name}.{suffix}", dict.fromkeys(keys)
-        figure.savefig(path, dpi=200, bbox_inches="tight", metadata=metadata)
+        buffer, metadata = io.BytesIO(), dict.fromkeys(keys)
+        figure.savefig(buffer, format=suffix, dpi=200, bbox_inches="tight", metadata=metadata)
+        contents[f"{name}.{suffix}"] = buffer.getvalue()
+    return contents
+
+
+def save(figure: Figure, folder: Path | str, name: str, note: str = "") -> None:
+    """Write the figure's `files` to `folder`, each whole or not at all."""
+    Path(folder).mkdir(parents=True, exist_ok=True)
+    for file, content in files(figure, name, note).items():
+        write_atomically(Path(folder) / file, content)

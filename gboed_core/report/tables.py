@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 from IPython.display import HTML
 
+from gboed_core._files import write_atomically
 from gboed_core.batch.store import Runs
 from gboed_core.paper import published
 from gboed_core.paper.jobs import Config
@@ -113,7 +114,7 @@ def save(cells: pd.DataFrame, folder: Path, name: str, note: str) -> None:
     metrics = _metrics(cells)
     text = _latex(cells, metrics[:-3], "") if metrics[:-3] else ""
     text += _latex(cells, metrics[-3:], _footer(cells, note))
-    (folder / f"{name}.tex").write_text(text, encoding="utf-8", newline="\n")
+    write_atomically(folder / f"{name}.tex", text.encode())
 
 
 def show(cells: pd.DataFrame, note: str) -> HTML:
@@ -138,7 +139,8 @@ def write_csv(frame: pd.DataFrame, path: Path) -> None:
     for name in safe.select_dtypes(exclude=["number", "bool"]):
         safe[name] = safe[name].map(text)
     path.parent.mkdir(parents=True, exist_ok=True)
-    safe.to_csv(path, index=False, float_format="%.6g", lineterminator="\n")
+    content = safe.to_csv(index=False, float_format="%.6g", lineterminator="\n")
+    write_atomically(path, content.encode())
 
 
 def setting(problem: str, scenario: str, dim: Any = None) -> str:
