@@ -9,8 +9,9 @@ SCHEDULER =
 FORCE =
 # Further options for the command behind a target, such as ARGS=--dry-run or ARGS=--port=8000.
 ARGS =
-# The Python that makes .venv, and TORCH=cpu for PyTorch's build without CUDA.
+# The Python that makes .venv. Naming another than the one that made it makes a new .venv.
 PYTHON = python3
+# TORCH=cpu for PyTorch's build without CUDA.
 TORCH =
 
 SETTINGS = SCALE ONLY PARAMS WORKERS SCHEDULER FORCE ARGS PYTHON TORCH
@@ -25,7 +26,7 @@ READY = .venv/.ready
 # $(call option,--name,value) is --name='value', or nothing for an empty value.
 option = $(if $(2),$(1)='$(subst ','\'',$(2))')
 
-.PHONY: help setup reproduce bench lab teach site test lint
+.PHONY: other-python help setup reproduce bench lab teach site test lint
 
 help:
 	@echo "make reproduce   recompute the paper's tables and figures (SCALE=quick, full or literal)"
@@ -44,10 +45,22 @@ WRITABLE = test -w $(if $(wildcard .venv),.venv,.) || \
 # venv writes `activate` last, so an environment without it was interrupted, and holds nothing.
 # One that conda made has none either, and is left alone.
 MADE = $(if $(wildcard .venv/conda-meta),,$(BIN)/activate)
+
+IDENTITY = -c 'import sys; print(sys.base_prefix, sys.version)' 2>&1
+ifneq ($(filter PYTHON,$(GIVEN)),)
+ifneq ($(shell $(PYTHON) $(IDENTITY)),$(shell $(BIN)/python $(IDENTITY)))
+$(if $(MADE),,$(error .venv was made by conda, with another Python: delete it, or omit PYTHON))
+$(BIN)/activate $(READY): other-python
+endif
+endif
+
 $(BIN)/activate:
 	@$(WRITABLE)
 	@$(PYTHON) -c 'import sys; sys.exit(0 if sys.version_info >= (3, 11) else \
 		"gboed needs Python 3.11 or later: name one, as in make PYTHON=python3.12")'
+	@$(PYTHON) -c 'import ensurepip' 2>/dev/null || \
+		{ echo "This Python cannot make .venv. On Debian or Ubuntu, install python3-venv."; exit 1; }
+	@rm -f $@ $(READY)
 	$(PYTHON) -m venv $(if $(and $(wildcard .venv/pyvenv.cfg),$(wildcard $(BIN))),--clear) .venv
 
 # pip writes INSTALLER last, yet takes a package without it for whole. Make it forget those.

@@ -20,6 +20,8 @@ from gboed_core.models import LinearRegression, LocationFinding, Pharmacokinetic
 from gboed_core.schedules import ExponentialDecay, LinearDecay
 from gboed_core.spaces import Box, Candidates
 
+__version__ = "0.3.0"
+
 __all__ = [
     "Box",
     "Candidates",

@@ -4,9 +4,9 @@ import argparse
 import os
 import sys
 from collections.abc import Sequence
-from importlib.metadata import version
 from pathlib import Path
 
+from gboed_core import __version__
 from gboed_core.batch import notebooks, parameters, project, workers
 from gboed_core.batch.environment import export, settings
 from gboed_core.cli import serve
@@ -16,7 +16,7 @@ from gboed_core.paper.study import SCALES
 
 def parser() -> argparse.ArgumentParser:
     top = argparse.ArgumentParser(prog="gboed", description=__doc__)
-    top.add_argument("--version", action="version", version=f"gboed {version('gboed')}")
+    top.add_argument("--version", action="version", version=f"gboed {__version__}")
     commands = top.add_subparsers(dest="command", required=True)
 
     def command(name: str, text: str) -> argparse.ArgumentParser:

@@ -13,6 +13,7 @@ import psutil
 import pytest
 from toys import ROOT, Toy, started, wait_for, write_notebook, write_table_notebook
 
+from gboed_core import __version__
 from gboed_core.batch import notebooks, plan
 from gboed_core.batch.selection import read_parameters, select
 from gboed_core.cli.main import main
@@ -206,3 +207,10 @@ def test_a_dry_run_reaches_the_check_of_every_parameter(project, path):
             with pytest.raises((ValueError, TypeError), match=name), matplotlib.rc_context():
                 for source in cells:
                     exec(source, names)
+
+
+def test_the_command_and_the_citation_give_the_packages_version(capsys):
+    with pytest.raises(SystemExit):
+        main(["--version"])
+    assert capsys.readouterr().out == f"gboed {__version__}\n"
+    assert f"\nversion: {__version__}\n" in (ROOT / "CITATION.cff").read_text()

@@ -57,6 +57,27 @@ def test_make_finishes_an_interrupted_environment_and_a_half_installed_package(p
     subprocess.run([project / ".venv/bin/python", "-c", "import app, need"], check=True)
 
 
+def test_only_naming_another_python_replaces_the_environment(project, make):
+    python, old = project / ".venv/bin/python", project / ".venv/old"
+    python.parent.mkdir(parents=True)
+    python.symlink_to(sys.executable)
+    for name in ("bin/activate", "old", ".ready"):
+        (project / ".venv" / name).touch()
+    (project / ".venv/pyvenv.cfg").write_text(f"home = {sys.base_prefix}/bin")
+    subprocess.run(make, check=True)
+    assert old.exists()
+
+    python.unlink()
+    python.write_text("#!/bin/sh\necho another Python")
+    python.chmod(0o755)
+    subprocess.run(make[:-1], check=True)
+    assert subprocess.run([*make[:-1], "PYTHON=./no-such-python"]).returncode != 0
+    assert old.exists()
+    subprocess.run(make, check=True)
+    assert not old.exists()
+    subprocess.run([python, "-c", "import app, need"], check=True)
+
+
 def run_read_only(folder, *command):
     """Root may write anywhere, so it gives up that right for the command."""
     humble = ["setpriv", "--bounding-set=-dac_override"] if os.geteuid() == 0 else []
