@@ -6,10 +6,10 @@ from concurrent.futures import Executor
 from contextlib import contextmanager
 from typing import Any
 
-Watch = Callable[[int], str]
+Monitor = Callable[[int], str]
 """Called every second with the number of blocks left. It says how the workers are, or raises."""
 
-PATIENCE = 600
+TIMEOUT_SECONDS = 600
 """Seconds for which a scheduler, Dask's or Slurm's, may fail to answer."""
 
 RESUME = "Finished runs are stored: run the same command again for the rest."
@@ -29,7 +29,7 @@ def check(scheduler: str | None) -> None:
 
 
 @contextmanager
-def executor(address: str, security: Any = None) -> Iterator[tuple[Executor, Watch]]:
+def executor(address: str, security: Any = None) -> Iterator[tuple[Executor, Monitor]]:
     """The workers of the Dask scheduler at this address."""
     try:
         from distributed import Client
@@ -40,17 +40,17 @@ def executor(address: str, security: Any = None) -> Iterator[tuple[Executor, Wat
     except OSError as error:
         raise RuntimeError(f"no Dask scheduler answers at {address}: {error}") from None
 
-    def watch(left: int) -> str:
+    def monitor(left: int) -> str:
         if client.status != "running":
             raise SchedulerLostError
         try:
-            count = len(client.nthreads(callback_timeout=PATIENCE))
+            count = len(client.nthreads(callback_timeout=TIMEOUT_SECONDS))
         except OSError:
             raise SchedulerLostError from None
         return f"workers: {count}" if count else "waiting for workers to join"
 
     with client:
-        yield client.get_executor(pure=False), watch
+        yield client.get_executor(pure=False), monitor
 
 
 def killed(error: BaseException) -> bool:

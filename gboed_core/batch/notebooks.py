@@ -42,6 +42,12 @@ def load(path: Path, parameters: Mapping[str, object] | None = None) -> Notebook
     except (OSError, ValueError, SyntaxError, nbformat.ValidationError) as error:
         raise NotebookError(f"cannot read {path}: {error}") from None
     given = {name: value for name, value in (parameters or {}).items() if name in names}
+    later = [cell for cell in notebook.cells if tagged(cell, "parameters")][1:]
+    if overwritten := sorted(given.keys() & _assigned(later)):
+        raise NotebookError(
+            f"{path} has several cells tagged `parameters`. Values are set after the first, so a "
+            f"later one would overwrite {', '.join(overwritten)}: merge them into one cell"
+        )
     if given:
         return parameterize_notebook(notebook, given, kernel_name="python3", language="python")
     return notebook
@@ -49,10 +55,13 @@ def load(path: Path, parameters: Mapping[str, object] | None = None) -> Notebook
 
 def parameter_names(notebook: NotebookNode) -> set[str]:
     """The names that the cell tagged `parameters` assigns."""
+    return _assigned([cell for cell in notebook.cells if tagged(cell, "parameters")])
+
+
+def _assigned(cells: list[NotebookNode]) -> set[str]:
     return {
         node.id
-        for cell in notebook.cells
-        if tagged(cell, "parameters")
+        for cell in cells
         for node in ast.walk(ast.parse(cell.source))
         if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)
     }

@@ -20,13 +20,13 @@ from typing import Any
 from gboed_core.batch import cluster, project, slurm_jobs
 from gboed_core.batch.environment import settings
 
-UNSEEN = "127.0.0.1:0"
-"""For the HTTP servers that Dask always starts, and which know no keys."""
+LOOPBACK = "127.0.0.1:0"
+"""For the HTTP servers that Dask always starts, which have no authentication."""
 
 
 @contextmanager
-def executor() -> Iterator[tuple[Executor, cluster.Watch]]:
-    """The first call of the watch submits the jobs, and later ones replace those that end."""
+def executor() -> Iterator[tuple[Executor, cluster.Monitor]]:
+    """The first call of the monitor submits the jobs, and later ones replace those that end."""
     given = _configuration()
     import dask
     from dask_jobqueue.slurm import SLURMJob
@@ -36,7 +36,7 @@ def executor() -> Iterator[tuple[Executor, cluster.Watch]]:
     logs = _folder(given.get("log-directory"), project.output() / "slurm")
     shared = _folder(given.get("shared-temp-directory"), logs)
     security = Security.temporary()
-    options = {"dashboard": False, "dashboard_address": UNSEEN} | given["scheduler-options"]
+    options = {"dashboard": False, "dashboard_address": LOOPBACK} | given["scheduler-options"]
     if "host" not in options:
         options.setdefault("interface", given["interface"])
     options |= {"protocol": "tls://", "security": security}
@@ -51,9 +51,9 @@ def executor() -> Iterator[tuple[Executor, cluster.Watch]]:
             )
         )
         pool, connected = stack.enter_context(cluster.executor(ours.scheduler_address, security))
-        keys = Path(tempfile.mkdtemp(prefix=".keys-", dir=shared))  # for its owner's eyes alone
-        stack.enter_context(slurm_jobs.guarded(name, keys))
-        extra = ["--no-dashboard", "--dashboard-address", UNSEEN, *_credentials(security, keys)]
+        keys = Path(tempfile.mkdtemp(prefix=".keys-", dir=shared))  # only its owner can read it
+        on_cluster = stack.enter_context(slurm_jobs.cleanup(name, keys))
+        extra = ["--no-dashboard", "--dashboard-address", LOOPBACK, *_credentials(security, keys)]
         job = SLURMJob(
             ours.scheduler.contact_address or ours.scheduler_address,
             name="job-$SLURM_JOB_ID",
@@ -62,12 +62,14 @@ def executor() -> Iterator[tuple[Executor, cluster.Watch]]:
             python=given.get("python") or shlex.quote(sys.executable),
             worker_extra_args=[*extra, *given["worker-extra-args"]],
         )
-        jobs = slurm_jobs.Jobs(job.job_script(), name, logs, given["cores"], settings().workers)
+        jobs = slurm_jobs.Jobs(
+            job.job_script(), name, logs, given["cores"], settings().workers, on_cluster
+        )
 
-        def watch(left: int) -> str:
-            return f"{jobs.tend(left)}; {connected(left)}"
+        def monitor(left: int) -> str:
+            return f"{jobs.maintain(left)}; {connected(left)}"
 
-        yield pool, watch
+        yield pool, monitor
 
 
 def _configuration() -> dict[str, Any]:
@@ -86,6 +88,12 @@ def _configuration() -> dict[str, Any]:
     given = {key.replace("_", "-"): v for key, v in dask.config.get("jobqueue.slurm").items()}
     if not (given.get("cores") and given.get("memory")):
         raise ValueError("set jobqueue.slurm.cores and .memory for Dask: see docs/running.md")
+    walltime = given.get("walltime")
+    if isinstance(walltime, int | float) and walltime >= 60:  # the least that a colon can give
+        raise ValueError(
+            f"jobqueue.slurm.walltime was read as the number {walltime}, which to Slurm means "
+            'minutes. YAML turns 12:00:00 into 43200, so put the time in quotes: "12:00:00"'
+        )
     for tool in ("sbatch", "squeue", "scancel"):
         if not shutil.which(tool):
             raise RuntimeError(f"{tool} is not on PATH: run this where Slurm jobs are submitted")

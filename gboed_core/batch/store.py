@@ -126,7 +126,7 @@ class Store:
             except NewerFormatError:
                 raise
             except Exception as error:  # zipfile, zlib and numpy each fail in their own way
-                print(f"{path} is damaged ({error}); its runs are recomputed.", file=sys.stderr)
+                print(f"{path} is damaged ({error}): its runs count as missing.", file=sys.stderr)
         return None
 
     def save(self, block: Block, runs: Runs) -> None:

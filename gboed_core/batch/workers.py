@@ -56,8 +56,8 @@ def compute(missing: Mapping[Block, Store]) -> None:
     with tqdm(total=total * (1 + 1e-9), bar_format=shape, smoothing=0, disable=not todo) as bar:
         while todo:
             try:
-                with _executor(len(todo)) as (pool, watch):
-                    for block, future in _finished(list(todo), pool, watch, bar):
+                with _executor(len(todo)) as (pool, monitor):
+                    for block, future in _finished(list(todo), pool, monitor, bar):
                         if failure := future.exception():
                             errors[block] = failure
                         else:
@@ -82,13 +82,13 @@ def compute(missing: Mapping[Block, Store]) -> None:
 
 
 def _finished(
-    todo: list[Block], pool: Executor, watch: cluster.Watch, bar: tqdm
+    todo: list[Block], pool: Executor, monitor: cluster.Monitor, bar: tqdm
 ) -> Iterator[tuple[Block, Future[Runs]]]:
     """Each block as it ends. Meanwhile the progress line says how the workers are."""
     futures = {pool.submit(_simulate, block, block.key): block for block in todo}
     kills: Counter[Block] = Counter()
     while futures:
-        state = watch(len(futures))
+        state = monitor(len(futures))
         if state != (bar.postfix or "") or (state and sys.stderr.isatty()):
             bar.set_postfix_str(state)
         done = wait(futures, timeout=1, return_when=FIRST_COMPLETED).done
@@ -109,14 +109,14 @@ def _finished(
 
 
 @contextmanager
-def _executor(tasks: int) -> Iterator[tuple[Executor, cluster.Watch]]:
+def _executor(tasks: int) -> Iterator[tuple[Executor, cluster.Monitor]]:
     if address := settings().scheduler:
         with slurm.executor() if address == "slurm" else cluster.executor(address) as remote:
             yield remote
         return
     pool = loky.ProcessPoolExecutor(
         min(settings().workers, tasks),
-        initializer=_follow,
+        initializer=_initialise_worker,
         initargs=(os.getpid(),),
         env=ONE_THREAD | KEEP_MEMORY,
     )
@@ -126,17 +126,17 @@ def _executor(tasks: int) -> Iterator[tuple[Executor, cluster.Watch]]:
         pool.shutdown(kill_workers=True)
 
 
-def _follow(parent: int) -> None:
+def _initialise_worker(parent: int) -> None:
     """Leave Ctrl-C to the parent, and do not outlive it if it is killed."""
 
-    def watch() -> None:
+    def wait_for_parent() -> None:
         while os.getppid() == parent:
             time.sleep(0.5)
         os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     if os.name == "posix":
-        threading.Thread(target=watch, daemon=True).start()
+        threading.Thread(target=wait_for_parent, daemon=True).start()
 
 
 def _simulate(block: Block, key: str) -> Runs:

@@ -9,12 +9,12 @@ from pathlib import Path
 from nbformat import NotebookNode
 
 from gboed_core._files import writable
-from gboed_core.batch import cluster, notebooks, plan, project, workers
+from gboed_core.batch import cluster, forcing, notebooks, plan, project, workers
 from gboed_core.batch.environment import export, settings
 from gboed_core.batch.selection import read_parameters, select
 from gboed_core.paper.study import Study
 
-ALONE = "speed"
+BENCHMARK = "speed"
 """It measures time, so it runs after the others have finished."""
 
 KERNELS = 4
@@ -41,22 +41,26 @@ def reproduce(
         print(f"{root} is read-only, so its own results stay as they are.")
         publish = False
     os.environ.update(workers.ONE_THREAD)
-    export(reproducing=True, publish=publish, force=force and start, scheduler=scheduler)
+    export(reproducing=True, publish=publish, force=None, scheduler=scheduler)
     Study(scale, changed.get("seed", 0), changed.get("replications"))  # refuses bad values now
     output = project.output() / scale
     target = f"results/, figures/ and notebooks/ in {root}" if publish else output
     print(f"Reproducing {len(paths)} notebook(s) at scale {scale}, into {target}")
     loaded = {path: notebooks.load(path, given) for path in paths}
-    ahead = plan.make(loaded, changed, timeout)
-    for name, reason in ahead.refused.items():
+    marker = forcing.marker(output, loaded) if force else None
+    if marker:
+        export(force=forcing.since(marker, dry_run))
+    planned = plan.make(loaded, changed, timeout)
+    for name, reason in planned.refused.items():
         raise ValueError(f"{name} refuses its parameters: {reason}")
-    print(workers.estimate(ahead.missing))
+    print(workers.estimate(planned.missing))
+    for reason in dict.fromkeys(planned.uncounted.values()):
+        names = [name for name, why in planned.uncounted.items() if why == reason]
+        print(f"Not counted, {reason}: {', '.join(names)}")
     if dry_run:
-        if silent := [path.stem for path, each in loaded.items() if not plan.declares(each)]:
-            print(f"Not counted, having no cell tagged `{plan.TAG}`: {', '.join(silent)}")
-        for name, reason in ahead.broken.items():
+        for name, reason in planned.broken.items():
             print(f"FAILED  {name}: {reason}")
-        return 1 if ahead.broken else 0
+        return 1 if planned.broken else 0
     failures: dict[str, str] = {}
 
     def run(path: Path) -> None:
@@ -74,24 +78,26 @@ def reproduce(
             failures[path.stem] = f"{error}\n    see {copy}"
             print(f"FAILED  {path.stem}\n", end="")
         else:
-            said = _text(notebook, everything=path.stem == ALONE)
+            said = _text(notebook, everything=path.stem == BENCHMARK)
             print(f"ok      {path.stem} ({time.time() - began:.0f} s)\n{said}", end="")
 
     try:
-        workers.compute(ahead.missing)
+        workers.compute(planned.missing)
     except workers.JobError as error:  # notebooks that need other runs can still finish
         print(error)
     pool = ThreadPoolExecutor(min(settings().workers, KERNELS))
     try:
-        list(pool.map(run, [path for path in paths if path.stem != ALONE]))
+        list(pool.map(run, [path for path in paths if path.stem != BENCHMARK]))
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
-    for path in (path for path in paths if path.stem == ALONE):
+    for path in (path for path in paths if path.stem == BENCHMARK):
         run(path)
     minutes = (time.time() - start) / 60
     print(f"{len(paths) - len(failures)} of {len(paths)} finished in {minutes:.1f} min.")
     for name, reason in failures.items():
         print(f"  {name}: {reason}")
+    if marker and not failures:
+        marker.unlink(missing_ok=True)
     return 1 if failures else 0
 
 

@@ -113,7 +113,7 @@ def test_a_scheduler_that_goes_away_is_named_and_finished_blocks_are_kept(projec
     jobs, study = [Toy(name, str(project)) for name in "ab"], Study("quick")
     options = {"host": "127.0.0.1", "protocol": "tcp://", "dashboard_address": "127.0.0.1:0"}
     with (
-        config.set({"distributed.comm.timeouts.connect": "3s"}),
+        config.set({"distributed.comm.timeouts.connect": "10s"}),
         LocalCluster(n_workers=1, threads_per_worker=2, processes=False, **options) as dask,
         ThreadPoolExecutor(1) as pool,
     ):

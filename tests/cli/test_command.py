@@ -14,9 +14,12 @@ import pytest
 from toys import ROOT, Toy, started, wait_for, write_notebook, write_table_notebook
 
 from gboed_core import __version__
-from gboed_core.batch import notebooks, plan
+from gboed_core.batch import forcing, notebooks, plan, workers
 from gboed_core.batch.selection import read_parameters, select
+from gboed_core.batch.store import blocks
 from gboed_core.cli.main import main
+from gboed_core.cli.reproduce import reproduce
+from gboed_core.paper.study import Study
 
 GBOED = str(Path(sys.executable).with_name("gboed"))
 SCALE = 'scale = "full"'
@@ -98,6 +101,45 @@ def test_a_run_ended_by_ctrl_c_and_then_by_a_kill_is_finished_by_the_next(projec
     assert "injected" not in path.read_text()
 
 
+def test_a_forced_run_continues_after_ctrl_c(project, capsys, monkeypatch):
+    write_table_notebook(project, ["a", "b", "c"])
+    jobs, store = [Toy(name, str(project), 10) for name in "abc"], Study("quick").store
+    for (block,) in (blocks(job, 3) for job in jobs):
+        store.save(block, Toy().simulate(range(3)))
+        os.utime(store.folder / block.name, (0, 0))
+    computed = []
+
+    def compute(missing):
+        for block in missing:
+            if len(computed) == 1 and not (project / "interrupted").exists():
+                (project / "interrupted").touch()
+                raise KeyboardInterrupt
+            computed.append(block.job.name)
+            store.save(block, Toy().simulate(range(3)))
+
+    monkeypatch.setattr(workers, "compute", compute)
+    with pytest.raises(KeyboardInterrupt):
+        reproduce(project, "quick", force=True)
+    assert reproduce(project, "quick", force=True) == 0
+    assert computed == ["a", "b", "c"] and not started(project)
+    assert "Continuing the forced run" in capsys.readouterr().out
+    assert not list(project.rglob("forced-*"))
+
+
+def test_a_forced_run_starts_afresh_after_a_change_to_the_code_or_parameters(project):
+    path = write_table_notebook(project, ["a"])
+
+    def marker(**given):
+        return forcing.marker(project, {path: notebooks.load(path, given)})
+
+    markers = [marker(), marker(seed=1)]
+    assert marker() == markers[0]
+    (path.parent / "beside.py").write_text("x = 1")
+    markers.append(marker())
+    write_table_notebook(project, ["b"])
+    assert len({*markers, marker()}) == 4
+
+
 @pytest.mark.parametrize("options", [[], ["--scale=literal"], ["--scale=full", "-p", "seed=1"]])
 def test_only_an_unchanged_full_run_publishes(project, options):
     source = "import os; print(scale, seed, repr(os.environ['GBOED_PUBLISH']))"
@@ -111,10 +153,9 @@ def test_only_an_unchanged_full_run_publishes(project, options):
     assert notebooks.load(copy).cells[-1].outputs[0].text == f"{scale} {int('-p' in options)} ''\n"
 
 
-def test_failing_hanging_and_dying_notebooks_are_named_and_the_others_finish(project, capsys):
+def test_failing_and_dying_notebooks_are_named_and_the_others_finish(project, capsys):
     cells = {
         "table_01": "1 / 0",
-        "table_02": "import time; time.sleep(600)",
         "table_03": "import os; os._exit(1)",
         "table_04": "6 * 7",
     }
@@ -123,13 +164,18 @@ def test_failing_hanging_and_dying_notebooks_are_named_and_the_others_finish(pro
         for name, source in cells.items()
     }
     before = paths["table_01"].read_bytes()
-    assert main(["reproduce", "--scale=full", "--workers=2", "--cell-timeout=8"]) == 1
-    summary = capsys.readouterr().out.partition("1 of 4 finished")[2]
+    assert main(["reproduce", "--scale=full", "--workers=2"]) == 1
+    summary = capsys.readouterr().out.partition("1 of 3 finished")[2]
     assert "table_01: cell [2] (1 / 0) raised ZeroDivisionError" in summary
-    assert "table_02: cell [2] (import time; time.sleep(600)) ran for over 8 s" in summary
     assert "table_03: cell [2] (import os; os._exit(1)) ended the kernel" in summary
     assert notebooks.load(paths["table_04"]).cells[1].outputs[0].data["text/plain"] == "42"
     assert paths["table_01"].read_bytes() == before
+
+
+def test_a_hanging_notebook_is_stopped_and_named(project, capsys):
+    write_notebook(project / "notebooks/paper/table_02.ipynb", "import time; time.sleep(600)")
+    assert main(["reproduce", "--cell-timeout=1"]) == 1
+    assert "cell [1] (import time; time.sleep(600)) ran for over 1 s" in capsys.readouterr().out
 
 
 def test_a_stale_kernel_is_ignored_and_a_failed_start_is_retried(project, tmp_path, monkeypatch):
@@ -205,8 +251,8 @@ def test_a_dry_run_reaches_the_check_of_every_parameter(project, path):
         for bad in ("nonsense", -1):
             cells, names = plan.cells(notebooks.load(path, {name: bad}), changed=True), {}
             with pytest.raises((ValueError, TypeError), match=name), matplotlib.rc_context():
-                for source in cells:
-                    exec(source, names)
+                for cell in cells:
+                    exec(cell.source, names)
 
 
 def test_the_command_and_the_citation_give_the_packages_version(capsys):
