@@ -8,6 +8,7 @@ from pathlib import Path
 
 def write_atomically(path: Path, content: bytes) -> None:
     """Replace `path` in one step, so that a failure leaves what was there. It keeps its mode."""
+    named, path = path, Path(os.path.realpath(path))  # a link stays, and its target is replaced
     partial = path.with_name(f".{uuid.uuid4().hex}.partial")
     try:
         with partial.open("xb") as file:
@@ -17,6 +18,8 @@ def write_atomically(path: Path, content: bytes) -> None:
         if path.is_file():
             shutil.copymode(path, partial)
         partial.replace(path)
+    except OSError as error:  # which names the partial file, or none
+        raise OSError(error.errno, error.strerror or str(error), str(named)) from error
     finally:
         partial.unlink(missing_ok=True)
 

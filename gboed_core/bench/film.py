@@ -5,6 +5,7 @@ from pathlib import Path
 
 from PIL import Image
 
+from gboed_core._files import write_atomically
 from gboed_core.batch import project
 from gboed_core.bench import browser
 from gboed_core.explore import EIGCurves, eig_curves, front_end
@@ -30,7 +31,9 @@ def record(path: Path) -> None:
                 frames.append(Image.open(io.BytesIO(screen.root.screenshot())).convert("RGB"))
     palette = frames[0].quantize(64, Image.Quantize.FASTOCTREE)
     first, *rest = (each.quantize(palette=palette, dither=Image.Dither.NONE) for each in frames)
-    first.save(path, save_all=True, append_images=rest, duration=220, loop=0)
+    gif = io.BytesIO()
+    first.save(gif, "GIF", save_all=True, append_images=rest, duration=220, loop=0)
+    write_atomically(path, gif.getvalue())
 
 
 if __name__ == "__main__":

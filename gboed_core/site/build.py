@@ -51,8 +51,8 @@ def build(root: Path) -> list[str]:
         faults += links.faults(html)
         (html / ".nojekyll").touch()
         (html / STAMP).write_text(_digest(files))
-        if site.exists():
-            shutil.rmtree(site)
+        if site.exists():  # moved aside, since an interrupted deletion would leave half a site
+            site.rename(Path(temporary) / "old")
         html.rename(site)
     return faults
 
