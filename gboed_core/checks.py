@@ -112,6 +112,14 @@ def _columns(x: Any, point: bool) -> list[tuple[Any, Any]]:
     return [(k, x[k]) for k in fields or getattr(x, "column_names", getattr(x, "columns", ()))]
 
 
+def column_names(values: Any, point: bool = True) -> Names:
+    """The labels of a table, or of a list's first labelled record. Nothing is converted."""
+    columns = _columns(values, point)
+    if not columns and isinstance(values, list | tuple) and any(_columns(x, point) for x in values):
+        return next(filter(None, map(column_names, values)))
+    return tuple(str(key) for key, _ in columns) or None
+
+
 def table(name: str, values: Any, names: Names = None, point: bool = True) -> tuple[Tensor, Names]:
     """Numbers, and the labels of their last axis. Labelled columns take the order of `names`.
 

@@ -63,8 +63,8 @@ class Experiment:
         self._outcome_names: checks.Names = None
         if candidates is not model.space or isinstance(candidates, Candidates):
             labels.warn_of_range("candidates", candidates)
-            self._candidates, self._design_names = labels.read(
-                "candidates", labels.listed(candidates), model.space.dim, self._design_names
+            self._candidates, self._design_names, _ = labels.convert(
+                "candidates", labels.as_table(candidates), (model.space.dim,), self._design_names
             )
         elif not repeats:
             raise ValueError("repeats=False needs a list of designs: give candidates=")
@@ -123,26 +123,21 @@ class Experiment:
 
         Named columns are matched by name. The first table fixes the names, if nothing else has.
         """
-        size, begun = self._shape.numel(), len(self._weights) > 0
-        xi, design_names = labels.read(
-            "designs", designs, self.model.space.dim, self._design_names, begun
-        )
-        if len(self._shape) > 1:
-            y = checks.numbers("outcomes", outcomes)
-            outcomes = y.reshape(-1, size) if y.ndim > 1 and y.shape[1:] != (size,) else outcomes
-        y, outcome_names = labels.read("outcomes", outcomes, size, self._outcome_names, begun)
-        y = y.reshape(-1, *self._shape)
+        dim, begun = self.model.space.dim, len(self._weights) > 0
+        inputs = labels.convert("designs", designs, (dim,), self._design_names, begun)
+        results = labels.convert("outcomes", outcomes, self._shape, self._outcome_names, begun)
+        xi, y = inputs.values, results.values
         if len(xi) != len(y):
             raise ValueError(f"there are {len(xi)} designs but {len(y)} outcomes")
         if len(self._weights) + len(y) > MAX_OBSERVATIONS:
             raise ValueError(f"an experiment holds at most {MAX_OBSERVATIONS:,} observations")
-        labels.refuse_misaligned(designs, outcomes, xi, size)
+        labels.refuse_misaligned(inputs, results)
         self._refuse_impossible(xi, y)
         if self._candidates is not None and not self._repeats:
             rounding.warn_of_near_misses(self._candidates, xi)
         new = Data(xi[None], y[None])
         self._adopt(loop.update(self.model, self._method, self._state, new, self._rng))
-        self._design_names, self._outcome_names = design_names, outcome_names
+        self._design_names, self._outcome_names = inputs.names, results.names
 
     @torch.inference_mode(False)
     def remove(self, rows: object) -> DataFrame:
@@ -162,13 +157,13 @@ class Experiment:
         return removed
 
     def predict(self, designs: object, level: float = 0.9) -> DataFrame:
-        """The mean, sd and central interval of a new, sound measurement at each design.
+        """The mean, sd and central interval of a new inlier at each design.
 
         The index holds the designs, under their names if the model's `Box` has any. A vector
         outcome has one row for each of its coordinates.
         """
-        begun = len(self._weights) > 0
-        xi, _ = labels.read("designs", designs, self.model.space.dim, self._design_names, begun)
+        dim, begun = self.model.space.dim, len(self._weights) > 0
+        xi = labels.convert("designs", designs, (dim,), self._design_names, begun).values
         return summaries.predictions(self.model, self.belief, xi, level)
 
     @property
@@ -270,7 +265,7 @@ class Experiment:
         waiting = self._observed()[0][:0]
         if not labels.is_empty(pending):
             dim, begun = self.model.space.dim, len(self._weights) > 0
-            waiting, _ = labels.read("pending", pending, dim, self._design_names, begun)
+            waiting = labels.convert("pending", pending, (dim,), self._design_names, begun).values
         wanted = None if focus is None else named_focus(self.model, focus)
         settings = self._candidates, self._repeats, waiting, wanted, self._rng
         return DesignProblem(self.model, self._method, self._state, *settings)

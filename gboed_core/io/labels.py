@@ -1,10 +1,11 @@
-"""The labels on what an experiment is told: the names of columns, and the index of rows."""
+"""What an experiment is told, as a tensor with its labels: column names and the index of rows."""
 
+import math
 import re
 import warnings
 from collections.abc import Mapping
 from numbers import Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -13,7 +14,60 @@ from gboed_core import checks
 from gboed_core.checks import Names
 from gboed_core.spaces import Candidates
 
-_OUR_OWN = re.compile(r"(design|outcome)(_\d+)?")
+_DEFAULT_NAME = re.compile(r"(design|outcome)(_\d+)?")  # as in `history` and `predict`
+
+
+class Labelled(NamedTuple):
+    """Points of shape (n, *shape), the names of their coordinates, and any pandas index."""
+
+    values: Tensor
+    names: Names
+    row_index: Any
+
+
+def convert(
+    name: str, given: object, shape: tuple[int, ...], known: Names, has_history: bool = False
+) -> Labelled:
+    """The one conversion of designs or outcomes, each of `shape`, to the order of `known` names.
+
+    The result has the names to go on with. With `has_history`, there are observations already,
+    whose order new names cannot vouch for.
+    """
+    width = math.prod(shape)
+    if len(shape) > 1:
+        given = _one_matrix_a_row(name, given, width)
+    found = checks.column_names(given, point=width > 1)
+    if found and all(map(_DEFAULT_NAME.fullmatch, found)):
+        numbered = tuple(sorted(found, key=lambda label: (len(label), label)))
+        values, found = checks.rows(name, given, width, known or numbered), None
+    else:
+        values = checks.rows(name, given, width, known)
+        found = found or (_series_name(given) if width == 1 else None)
+    if found and known and width == 1 and found[0].casefold() != known[0].casefold():
+        message = f"{name} is the column {found[0]!r}, but was {known[0]!r} before: check its unit"
+        warnings.warn(message, stacklevel=3)
+    if found and not known and width > 1 and has_history:
+        warnings.warn(
+            f"the earlier {name} had no names, so the columns {list(found)} are taken in the order "
+            "given: check that it is the same",
+            stacklevel=3,
+        )
+    return Labelled(values.reshape(-1, *shape), known or found, _index(given, width))
+
+
+def _one_matrix_a_row(name: str, given: object, width: int) -> object:
+    """Outcomes that are matrices, flattened. Those that are flat already keep their labels."""
+    matrices = checks.numbers(name, given)
+    flat = matrices.ndim < 2 or matrices.shape[1:] == (width,)
+    return given if flat or matrices.numel() % width else matrices.reshape(-1, width)
+
+
+def _series_name(values: Any) -> Names:
+    """The name of a Series or an index. A row taken from a table is named for the row instead."""
+    name = getattr(values, "name", None)
+    row = hasattr(values, "iloc") and len(values) == 1 and isinstance(values.index[0], str)
+    named = isinstance(name, str) and name and not _DEFAULT_NAME.fullmatch(name)
+    return (str(name),) if named and not row else None
 
 
 def warn_of_range(name: str, designs: object, stacklevel: int = 3) -> None:
@@ -33,44 +87,13 @@ def warn_of_range(name: str, designs: object, stacklevel: int = 3) -> None:
         )
 
 
-def listed(candidates: object) -> object:
+def as_table(candidates: object) -> object:
     """`Candidates` as a table again. Anything else is left as it is."""
     if not isinstance(candidates, Candidates):
         return candidates
     if candidates.names is None or len(set(candidates.names)) < candidates.dim:
         return candidates.designs
     return dict(zip(candidates.names, candidates.designs.T, strict=True))
-
-
-def read(
-    name: str, values: object, width: int, known: Names, begun: bool = False
-) -> tuple[Tensor, Names]:
-    """Rows (n, width) in the order of the `known` names, and the names to go on with.
-
-    `begun` says that there are observations already, whose order new names cannot vouch for.
-    """
-    _, found = checks.table(name, values, point=width > 1)
-    found = found or (_column_name(values) if width == 1 else None)
-    if found and all(map(_OUR_OWN.fullmatch, found)):  # from `history` or `predict`
-        return checks.rows(name, values, width, known or _numbered(found)), known
-    result = checks.rows(name, values, width, known)
-    if found and known and width == 1 and found[0].casefold() != known[0].casefold():
-        message = f"{name} is the column {found[0]!r}, but was {known[0]!r} before: check its unit"
-        warnings.warn(message, stacklevel=3)
-    if found and not known and width > 1 and begun:
-        warnings.warn(
-            f"the earlier {name} had no names, so the columns {list(found)} are taken in the order "
-            "given: check that it is the same",
-            stacklevel=3,
-        )
-    return result, known or found
-
-
-def _column_name(values: Any) -> Names:
-    """The name of a Series or an index. A row taken from a table is named for the row instead."""
-    name = getattr(values, "name", None)
-    row = hasattr(values, "iloc") and len(values) == 1 and isinstance(values.index[0], str)
-    return (name,) if isinstance(name, str) and name and not row else None
 
 
 def is_empty(values: Any) -> bool:
@@ -96,13 +119,9 @@ def positions(name: str, rows: object, length: int) -> list[int]:
     return sorted({row % length for row in array.tolist()})
 
 
-def _numbered(names: tuple[str, ...]) -> Names:
-    return tuple(sorted(names, key=lambda name: (len(name), name)))
-
-
-def refuse_misaligned(designs: Any, outcomes: Any, xi: Tensor, size: int) -> None:
+def refuse_misaligned(designs: Labelled, outcomes: Labelled) -> None:
     """Rows are paired by position, so their pandas indexes must not say otherwise."""
-    first, second = _index(designs, xi.shape[1]), _index(outcomes, size)
+    xi, first, second = designs.values, designs.row_index, outcomes.row_index
     if second is None:
         return
     advice = "Put them in one order, or pair them by position with .to_numpy()"
@@ -114,8 +133,8 @@ def refuse_misaligned(designs: Any, outcomes: Any, xi: Tensor, size: int) -> Non
         raise ValueError(f"the index of outcomes holds the designs in another order. {advice}")
     if first is None or first.equals(second):
         return
-    fresh = any(np.array_equal(index, np.arange(len(xi))) for index in (first, second))
-    if not fresh or set(first) & set(second):
+    default = any(np.array_equal(index, np.arange(len(xi))) for index in (first, second))
+    if not default or set(first) & set(second):
         row, pair = next(
             (i, x) for i, x in enumerate(zip(first, second, strict=True)) if x[0] != x[1]
         )

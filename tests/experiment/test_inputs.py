@@ -14,6 +14,7 @@ import pytest
 import torch
 
 import gboed_core as gb
+from gboed_core.io import labels
 
 BAYES = gb.NegativeLogLikelihood()
 MINUTES = pd.to_timedelta([30, 60], unit="min")
@@ -76,7 +77,7 @@ def test_meaning_that_a_cast_would_drop_is_refused(values, message):
     assert experiment.history.empty and experiment.design_names is None
 
 
-def test_settings_come_through_the_same_door():
+def test_settings_are_checked_in_the_same_way():
     for make in (
         lambda: gb.Box(0, np.timedelta64(2, "h")),
         lambda: gb.Candidates(MINUTES),
@@ -150,7 +151,7 @@ def test_predictions_are_indexed_by_the_names_of_a_box():
     assert clashing.predict([20, 5]).index.names == ["design_1", "design_2"]
 
 
-def test_columns_told_the_other_way_round_are_spoken_of():
+def test_columns_told_the_other_way_round_give_a_warning():
     data, experiment = pd.DataFrame({"x": [1.0, 2.0], "y": [1.5, 2.5]}, ["a", "b"]), line()
     experiment.tell(data.x, data.y)
     experiment.tell(data.loc["a", ["x"]], data.y["a"])
@@ -161,6 +162,28 @@ def test_columns_told_the_other_way_round_are_spoken_of():
         "designs is the column 'y', but was 'x' before",
         "outcomes is the column 'x', but was 'y' before",
     ]
+
+
+def test_a_told_value_is_converted_once():
+    class Counted:
+        casts = 0
+
+        def __array__(self, dtype=None, copy=None):
+            self.casts += 1
+            return np.array([1.0, 2.0])
+
+    designs, outcomes = Counted(), Counted()
+    line().tell(designs, {"y": outcomes})
+    assert designs.casts == outcomes.casts == 1
+
+
+def test_outcomes_that_are_matrices():
+    matrices = np.arange(8.0).reshape(2, 2, 2)
+    for given in (matrices, matrices.reshape(2, 4), pd.DataFrame(matrices.reshape(4, 2))):
+        told = labels.convert("outcomes", given, (2, 2), None)
+        assert told.values.tolist() == matrices.tolist() and told.row_index is None
+    with pytest.raises(ValueError, match=r"outcomes must have shape \(n, 4\), not \(2, 3\)"):
+        labels.convert("outcomes", np.ones((2, 3)), (2, 2), None)
 
 
 def test_indexes_that_disagree_are_refused():
@@ -180,7 +203,7 @@ def test_a_rounded_candidate_counts_as_used(told):
     assert sorted(experiment.ask(2)) == [0, 1]
 
 
-def test_a_design_that_may_be_a_candidate_is_spoken_of():
+def test_a_design_that_may_be_a_candidate_gives_a_warning():
     experiment = line(candidates=[0, 1, 20 / 3], repeats=False)
     experiment.tell(5, 1.0)
     with pytest.warns(UserWarning, match="No candidate counts as used"):
