@@ -2,66 +2,97 @@
 
 import re
 from collections.abc import Container, Iterator
-from itertools import chain
+from itertools import dropwhile, islice
 from typing import NamedTuple
 
 from gboed_core.io import sheets
-from gboed_core.io.cells import SPACES, Row, Sheet, plain, readings, uncommented
+from gboed_core.io.cells import SPACES, Row, Sheet, as_number, normalise, uncommented
 
 MAX_PREAMBLE = 10_000
-"""The most rows that may stand above the header."""
+"""The most rows that may stand above the header. They may hold ten times as many cells."""
 _LINKS = {"vs", "vs.", "versus", "against", "over", "and", "by"}
 
 
-class Table(NamedTuple):
-    """A header, the rows above it, and the sheet, whose rows go on from there."""
+class _Match(NamedTuple):
+    """A header and the rows above it, in the sheet at `position` among those of the file."""
 
+    position: int
     sheet: Sheet
     header: Row
     above: list[Row]
 
 
-def find(content: bytes, names: list[str], sheet: str | None, skip: Container[object]) -> Table:
-    """The reading of the file in which one row holds all the names."""
-    search = _Search(names)
-    for depth in (100, MAX_PREAMBLE):
-        found, titles, deeper = [], [], False
-        for reading in sheets.read(content, names):
-            if reading.name is not None:
-                titles.append(reading.name)
-            if sheet is not None and plain(sheet) != plain(reading.name):
-                continue
-            head = search.head(reading, depth + 20)
-            deeper = deeper or len(head) > depth
-            if table := search.table(reading, head, depth, skip):
-                found.append(table)
-                if reading.name is None:
-                    break
-        if sheet is not None and plain(sheet) not in map(plain, titles):
-            raise ValueError(f"no sheet is named {sheet!r}; the sheets are {titles}")
-        if len(found) > 1:
-            titles = [str(table.sheet.name) for table in found]
-            raise ValueError(f"the sheets {titles} all have these columns: choose one with sheet=")
-        if found or not deeper:
-            break
-    table = found[0] if found else search.doubtful
-    if table is None:
-        raise ValueError(sheets.other_format(content) or search.problem)
-    for row in table.above:
+def find(
+    content: bytes, names: list[str], sheet_name: str | None, skip: Container[object]
+) -> tuple[Sheet, Row]:
+    """The sheet in which one row holds all the names, and that row. The sheet's rows follow it."""
+    position, _, header, above = _only_match(content, names, sheet_name, skip)
+    for row in above:
         filled = [x for x in row.cells if x != ""]
-        if row.number not in skip and len(filled) >= len(names) and all(map(readings, filled)):
+        if row.number not in skip and len(filled) >= len(names) and all(map(as_number, filled)):
             raise ValueError(
-                f"row {row.number} holds numbers above the header, row {table.header.number}. If "
-                f"no row above it is an observation, give skip=range({table.header.number})"
+                f"row {row.number} holds numbers above the header, row {header.number}. If "
+                f"no row above it is an observation, give skip=range({header.number})"
             )
-    return table
+    sheet = next(islice(sheets.read(content, names), position, None))
+    below = dropwhile(lambda row: row.number <= header.number, sheet.rows)
+    return sheet._replace(rows=below), header
+
+
+def _only_match(
+    content: bytes, names: list[str], sheet_name: str | None, skip: Container[object]
+) -> _Match:
+    """The top of every sheet is searched first, and the rest only if that fails."""
+    search = _Search(names, skip)
+    for depth in (100, MAX_PREAMBLE):
+        found, titles, cut_short = [], [], False
+        for position, sheet in enumerate(sheets.read(content, names)):
+            if sheet.name is not None:
+                titles.append(sheet.name)
+            if sheet_name is not None and normalise(sheet_name) != normalise(sheet.name):
+                continue
+            head, more = _head(sheet, depth)
+            cut_short = cut_short or more
+            if match := search.match(position, sheet, head, depth):
+                found.append(match)
+                if sheet.name is None:
+                    break
+        if sheet_name is not None and normalise(sheet_name) not in map(normalise, titles):
+            raise ValueError(f"no sheet is named {sheet_name!r}; the sheets are {titles}")
+        if len(found) > 1:
+            titles = [str(match.sheet.name) for match in found]
+            raise ValueError(f"the sheets {titles} all have these columns: choose one with sheet=")
+        if found or not cut_short:
+            break
+    match = found[0] if found else search.fallback
+    if match is None:
+        limit = f"{MAX_PREAMBLE:,} rows, or {10 * MAX_PREAMBLE:,} cells, above it"
+        beyond = f"no header was found within the limit of {limit}. Up to there, " * cut_short
+        raise ValueError(sheets.other_format(content) or beyond + search.problem)
+    if match.sheet.hidden and sheet_name is None:
+        raise ValueError(
+            f"the sheet {match.sheet.name!r} has these columns, but it is hidden. To read it, give "
+            f"sheet={match.sheet.name!r}. The sheets are {titles}"
+        )
+    return match
+
+
+def _head(sheet: Sheet, depth: int) -> tuple[list[Row], bool]:
+    """The rows that may be the header, up to 20 more, and whether the search stops short."""
+    rows, cells = [], 0
+    for row in sheet.rows:
+        rows.append(row)
+        cells += len(row.cells)
+        if len(rows) > depth + 20 or (len(rows) > 120 and cells > 10 * depth):
+            return rows, True
+    return rows, len(rows) > depth + 1
 
 
 def columns(header: Row, names: list[str]) -> list[int]:
     """The column of each name. Case decides only between titles that differ in nothing else."""
     found: list[int] = []
     for name in names:
-        alike = [i for i, title in enumerate(header.cells) if plain(title) == plain(name)]
+        alike = [i for i, title in enumerate(header.cells) if normalise(title) == normalise(name)]
         alike = [i for i in alike if header.cells[i] == name] or alike
         if len(alike) > 1 or alike[0] in found:
             raise ValueError(f"row {header.number}: the column {name!r} is named twice")
@@ -90,12 +121,12 @@ def has_row_names(header: Row, rows: list[Row], wanted: list[int]) -> bool:
     first = [row.cells[0] for row in wide]
     if 2 * len(wide) <= len(rows) or "" in first or len(set(first)) < len(first):
         return False
-    shifted = any(all(readings(row.cells[k + 1]) for k in wanted) for row in wide)
+    shifted = any(all(as_number(row.cells[k + 1]) for k in wanted) for row in wide)
     quoted = all(row.line.startswith('"') for row in (header, *wide))
     quoted = quoted and any(row.line.count('"') < 2 * sum(map(bool, row.cells)) for row in wide)
     if not shifted:
         return False
-    if 0 in wanted and not any(map(readings, first)):
+    if 0 in wanted and not any(map(as_number, first)):
         return True
     if quoted and (0 in wanted or any(row.cells[-1] or row.line.endswith('""') for row in wide)):
         return True
@@ -110,108 +141,95 @@ def has_row_names(header: Row, rows: list[Row], wanted: list[int]) -> bool:
 
 
 class _Search:
-    """Looks through the readings of a file, and remembers the nearest miss."""
+    """Looks for the header in each sheet, and remembers the nearest miss for the error message."""
 
-    def __init__(self, names: list[str]) -> None:
-        self.names, self.keys = names, set(map(plain, names))
+    def __init__(self, names: list[str], skip: Container[object]) -> None:
+        self.names, self.keys, self.skip = names, set(map(normalise, names)), skip
         self.problem = "the file is empty"
-        self.likeness: tuple[int, ...] = (0,)
-        self.doubtful: Table | None = None  # has the names, but not over the row below
+        self.score: tuple[int, ...] = (0,)
+        self.fallback: _Match | None = None  # has the names, but not over the row below
 
-    def head(self, reading: Sheet, depth: int) -> list[Row]:
-        """The first rows. Past the first hundred, wide ones count for more."""
-        rows, cells = [], 0
-        for row in reading.rows:
-            rows.append(row)
-            cells += len(row.cells)
-            if len(rows) >= depth or (len(rows) >= 120 and cells > 10 * depth):
-                break
-        return rows
-
-    def table(
-        self, reading: Sheet, head: list[Row], depth: int, skip: Container[object]
-    ) -> Table | None:
-        for k, row in enumerate(head[:depth]):
+    def match(self, position: int, sheet: Sheet, head: list[Row], depth: int) -> _Match | None:
+        for k, row in enumerate(head[: depth + 1]):
             below = head[k + 1 : k + 21]
-            if row.number in skip:
+            if row.number in self.skip:
                 continue
-            for header in _spellings(row, reading.delimiter, below):
-                if (header is not row or reading.delimiter in SPACES) and self._is_title(header):
+            for header in _as_headers(row, sheet.delimiter, below):
+                if (header is not row or sheet.delimiter in SPACES) and self._is_title(header):
                     continue
-                if not self._names(header):
-                    self._note_miss(reading, header, below)
+                if not self._has_names(header):
+                    self._note_miss(sheet, header, below)
                     continue
-                rest = reading._replace(rows=chain(head[k + 1 :], reading.rows))
-                table = Table(rest, header, head[:k])
-                if header is row and reading.delimiter not in SPACES:
-                    if not uncommented(row, None) or not self._comes_again(reading, below):
-                        return table
-                elif not self._comes_again(reading, below):  # It may be a sentence.
-                    if self._fits(header, below):
-                        return table
+                match = _Match(position, sheet, header, head[:k])
+                if header is row and sheet.delimiter not in SPACES:
+                    if not uncommented(row, None) or not self._is_repeated(sheet, below):
+                        return match
+                elif not self._is_repeated(sheet, below):  # It may be a sentence.
+                    if self._fits_rows_below(header, below):
+                        return match
                     soon = [x for each in below[:2] if len(each.cells) > 1 for x in each.cells]
-                    if not below or any(map(readings, soon)):
-                        self.doubtful = self.doubtful or table
+                    if not below or any(map(as_number, soon)):
+                        self.fallback = self.fallback or match
         return None
 
-    def _names(self, row: Row) -> bool:
+    def _has_names(self, row: Row) -> bool:
         return self.keys <= _keys(row)
 
     def _is_title(self, row: Row) -> bool:
         """Whether the names are joined as in "conc vs time", which says nothing of the columns."""
-        words = [plain(x) for x in row.cells[:100]]
+        words = [normalise(x) for x in row.cells[:100]]
         return any(
             link in _LINKS - self.keys and {before, after} <= self.keys
             for before, link, after in zip(words, words[1:], words[2:], strict=False)
         )
 
-    def _comes_again(self, reading: Sheet, below: list[Row]) -> bool:
+    def _is_repeated(self, sheet: Sheet, below: list[Row]) -> bool:
         """Whether the names stand in another row, with nothing but comments between."""
         for row in below:
-            if any(map(self._names, _spellings(row, reading.delimiter, []))):
+            if any(map(self._has_names, _as_headers(row, sheet.delimiter, []))):
                 return True
             if not uncommented(row, None):
                 break
         return False
 
-    def _fits(self, header: Row, below: list[Row]) -> bool:
+    def _fits_rows_below(self, header: Row, below: list[Row]) -> bool:
         """Whether a row of numbers soon follows, as wide as the header or with a row name."""
-        wanted = [k for k, x in enumerate(header.cells) if plain(x) in self.keys]
+        wanted = [k for k, x in enumerate(header.cells) if normalise(x) in self.keys]
         return any(
             len(row.cells) == len(header.cells) + shift
-            and all(readings(row.cells[k + shift]) for k in wanted)
+            and all(as_number(row.cells[k + shift]) for k in wanted)
             for row in [row for row in below if not uncommented(row, None)][:3]
             for shift in (0, 1)
         )
 
-    def _note_miss(self, reading: Sheet, row: Row, below: list[Row]) -> None:
+    def _note_miss(self, sheet: Sheet, row: Row, below: list[Row]) -> None:
         keys = _keys(row)
         matches = len(self.keys & keys)
-        hiding = [plain(x) for x in row.cells if isinstance(x, str) and "\n" in x]
-        if reading.delimiter and any(all(key in x for key in self.keys) for x in hiding):
+        hiding = [normalise(x) for x in row.cells if isinstance(x, str) and "\n" in x]
+        if sheet.delimiter and any(all(key in x for key in self.keys) for x in hiding):
             self.problem = f"row {row.number} has a quote that is left open and hides the header"
-            self.likeness = max(self.likeness, (len(self.keys), 0, 0))
-        if matches + 1 < self.likeness[0]:
+            self.score = max(self.score, (len(self.keys), 0, 0))
+        if matches + 1 < self.score[0]:
             return
         over_numbers = (
             bool(below)
             and 1 < len(row.cells) == len(below[0].cells)
-            and not any(map(readings, row.cells[:30]))
-            and sum(bool(readings(x)) for x in below[0].cells[:30]) > 1
+            and not any(map(as_number, row.cells[:30]))
+            and sum(bool(as_number(x)) for x in below[0].cells[:30]) > 1
         )
-        words = len(row.cells) * (reading.delimiter not in SPACES)
-        if (likeness := (matches + over_numbers, over_numbers, words)) > self.likeness:
-            missing = next(name for name in self.names if plain(name) not in keys)
+        words = len(row.cells) * (sheet.delimiter not in SPACES)
+        if (score := (matches + over_numbers, over_numbers, words)) > self.score:
+            missing = next(name for name in self.names if normalise(name) not in keys)
             shown = ", ".join(repr(str(x)[:40]) for x in row.cells[:30])
-            self.likeness = likeness
-            self.problem = f"no column is named {missing!r}; {reading.where(row)} has {shown}"
+            self.score = score
+            self.problem = f"no column is named {missing!r}; {sheet.where(row)} has {shown}"
 
 
 def _keys(row: Row) -> set[str]:
-    return {plain(str(cell)[:1000]) for cell in set(row.cells[:20_000])}
+    return {normalise(str(cell)[:1000]) for cell in set(row.cells[:20_000])}
 
 
-def _spellings(row: Row, delimiter: str | None, below: list[Row]) -> Iterator[Row]:
+def _as_headers(row: Row, delimiter: str | None, below: list[Row]) -> Iterator[Row]:
     """The ways to read a row as a header. One in a comment need not use the rows' delimiter."""
     bare = uncommented(row, delimiter)
     if bare is None or not bare.cells:

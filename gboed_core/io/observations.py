@@ -7,7 +7,6 @@ with its place. No such row is left out unless the user says so, and no number i
 import os
 import re
 from collections.abc import Iterable, Sequence
-from itertools import islice
 from pathlib import Path
 from typing import Any, Literal
 
@@ -20,8 +19,11 @@ from gboed_core.io.cells import Row, Sheet
 MAX_OBSERVATIONS = 10_000
 """The most that a file or an experiment may hold."""
 
+MAX_ROWS = 100_000
+"""The most below a header, with comments and skipped rows. Half as many may go through checks."""
+
 Rows = int | str | Iterable[int | str]
-"""Rows of a file: by their numbers, as an editor shows them, or by the kind of doubt about them."""
+"""Rows of a file: by their numbers, as an editor shows them, or by the check that reports them."""
 
 
 def read_observations(
@@ -48,18 +50,18 @@ def read_observations(
     """
     checks.one_of("decimal", decimal, ".", ",", None)
     checks.one_of("row_names", row_names, True, False, None)
-    skipped, kept = _chosen("skip", skip), _chosen("keep", keep)
+    skipped, kept = _selection("skip", skip), _selection("keep", keep)
     if skipped & kept:
         raise ValueError(f"{sorted(skipped & kept, key=str)} cannot be in both skip and keep")
     groups = [[x] if isinstance(x, str) else list(x) for x in (design, outcome)]
     names = groups[0] + groups[1]
-    if not all(groups) or not all(map(cells.plain, names)) or len(set(names)) < len(names):
+    if not all(groups) or not all(map(cells.normalise, names)) or len(set(names)) < len(names):
         raise ValueError(f"design and outcome must name different columns, not {names}")
     try:
-        table = headers.find(sheets.load(Path(path).expanduser()), names, sheet, skipped)
-        layout, rows = _body(table, names, skipped, row_names)
-        rows = _settled(layout, rows, skipped, kept)
-        values = cells.numbers(_wanted(layout, rows, names), decimal, table.sheet.delimiter)
+        found, header = headers.find(sheets.load(Path(path).expanduser()), names, sheet, skipped)
+        layout, rows = _body(found, header, names, skipped, row_names)
+        rows = _checked(layout, rows, skipped, kept)
+        values = cells.numbers(_wanted(layout, rows, names), decimal, found.delimiter)
     except ValueError as error:
         raise ValueError(f"{os.fspath(path)}: {error}") from None
     designs, outcomes = np.hsplit(np.reshape(values, (-1, len(names))), [len(groups[0])])
@@ -69,7 +71,7 @@ def read_observations(
     )
 
 
-def _chosen(name: str, rows: Any) -> set[int | str]:
+def _selection(name: str, rows: Any) -> set[int | str]:
     chosen: set[int | str] = set()
     for row in rows if isinstance(rows, Iterable) and not isinstance(rows, str) else [rows]:
         if isinstance(row, str):
@@ -79,40 +81,43 @@ def _chosen(name: str, rows: Any) -> set[int | str]:
 
 
 def _body(
-    table: headers.Table, names: list[str], skip: set[int | str], row_names: bool | None
+    sheet: Sheet, header: Row, names: list[str], skip: set[int | str], row_names: bool | None
 ) -> tuple[row_checks.Layout, list[Row]]:
     """The rows below the header, without rules and remarks, and where their wanted cells are."""
-    sheet, header = table.sheet, table.header
     wanted, size = headers.columns(header, names), 0
     rows: list[Row] = []
-    limit = MAX_OBSERVATIONS * (5 if skip else 1)
-    for row in islice(sheet.rows, 10 * MAX_OBSERVATIONS + 1):
+    limit, counted = MAX_OBSERVATIONS, "observations"
+    if any(isinstance(kind, str) for kind in skip):
+        limit, counted = MAX_ROWS // 2, "rows below the header, with those skipped by kind"
+    for count, row in enumerate(sheet.rows, start=1):
         size += len(row.cells)
-        if size > sheets.MAX_BYTES:
-            raise ValueError(f"there are more than the limit of {sheets.MAX_BYTES:,} cells")
+        _refuse_over(sheets.MAX_BYTES, "cells", size)
+        _refuse_over(MAX_ROWS, "rows below the header, with comments and skipped rows", count)
         _refuse_open_quote(sheet, row, wanted)
         ruled = not rows and re.fullmatch(r"[-=_+|:\s]*[-=_]{3}[-=_+|:\s]*", row.line[:1000])
         if row.number not in skip and not ruled and not _is_remark(sheet, row, wanted):
             rows.append(row)
-        if len(rows) > limit:
-            break
-    if len(rows) > limit or next(sheet.rows, None):
-        raise ValueError(f"there are more than the limit of {MAX_OBSERVATIONS:,} observations")
+        _refuse_over(limit, counted, len(rows))
     whole = headers.with_empty_ends(header, rows) if sheet.delimiter == " " else rows
     if sheet.delimiter and row_names is None:
         row_names = headers.has_row_names(header, whole, wanted)
     elif sheet.delimiter and not row_names:  # The user says that the last cell is spare.
         wide = 2 * sum(len(row.cells) == len(header.cells) + 1 for row in rows) > len(rows)
-        header = header._replace(cells=header.cells + [""] * wide)
+        header = header._replace(cells=header.cells + ["(spare)"] * wide)
     if sheet.delimiter and row_names and header.cells[0] != "":
         header, wanted = header._replace(cells=["", *header.cells]), [k + 1 for k in wanted]
     return row_checks.Layout(sheet, header, wanted), whole if row_names else rows
 
 
+def _refuse_over(limit: int, things: str, count: int) -> None:
+    if count > limit:
+        raise ValueError(f"there are more than the limit of {limit:,} {things}")
+
+
 def _refuse_open_quote(sheet: Sheet, row: Row, wanted: list[int]) -> None:
     if sheet.delimiter and "\n" in row.line:
         lines = [x.split(sheet.delimiter) for cell in row.cells for x in cell.split("\n")[1:]]
-        if any(cells.readings(x[k]) for x in lines if len(x) > max(wanted) for k in wanted):
+        if any(cells.as_number(x[k]) for x in lines if len(x) > max(wanted) for k in wanted):
             raise ValueError(
                 f"{sheet.where(row)} has a quote that is left open and hides the next row"
             )
@@ -123,43 +128,42 @@ def _is_remark(sheet: Sheet, row: Row, wanted: list[int]) -> bool:
     bare = cells.uncommented(row, sheet.delimiter)
     if bare is None or (sheet.delimiter not in cells.SPACES and sum(map(bool, row.cells)) > 1):
         return False
-    return not any(cells.readings(bare.cell(k)) for k in wanted)
+    return not any(cells.as_number(bare.cell(k)) for k in wanted)
 
 
-def _settled(
+def _checked(
     layout: row_checks.Layout, rows: list[Row], skip: set[int | str], keep: set[int | str]
 ) -> list[Row]:
-    """The rows that are observations, if the user has settled every doubt."""
+    """The rows that are observations. Any that a check reports must be in `skip` or `keep`."""
     found: dict[str, dict[int, tuple[Row, str]]] = {}
     for kind, check in row_checks.CHECKS.items():
         found[kind] = {}
         for row, why in () if kind in keep else check(layout, rows):
             if row.number not in keep:
                 found[kind].setdefault(row.number, (row, why))
-        # Rows in doubt are no guide to what is usual, so the later checks go without them.
+        # These rows are no guide to what is usual, so the later checks go without them.
         if kind in skip or kind in ("header", "comment"):
             rows = [row for row in rows if row.number not in found[kind]]
         if kind == "comment":
             rows = [cells.uncommented(row, layout.sheet.delimiter) or row for row in rows]
     gone = {number for kind in found if kind in skip for number in found[kind]}
-    for kind, doubted in found.items():
-        if numbers := sorted(doubted.keys() - gone):
-            row, why = doubted[numbers[0]]
-            raise ValueError(_question(layout, row, why, kind, numbers))
+    for kind, reported in found.items():
+        if numbers := sorted(reported.keys() - gone):
+            row, why = reported[numbers[0]]
+            raise ValueError(_message(layout, row, why, kind, numbers))
     if not rows:
         raise ValueError(
             f"there are no observations below the header in row {layout.header.number}"
         )
-    if len(rows) > MAX_OBSERVATIONS:
-        raise ValueError(f"there are more than the limit of {MAX_OBSERVATIONS:,} observations")
+    _refuse_over(MAX_OBSERVATIONS, "observations", len(rows))
     return rows
 
 
-def _question(layout: row_checks.Layout, row: Row, why: str, kind: str, numbers: list[int]) -> str:
+def _message(layout: row_checks.Layout, row: Row, why: str, kind: str, numbers: list[int]) -> str:
     listed = ", ".join(map(str, numbers[:8])) + ", …" * (len(numbers) > 8)
     them = "it" if len(numbers) == 1 else f"rows {listed}"
     bare = cells.uncommented(row, layout.sheet.delimiter) or row
-    readable = all(cells.readings(bare.cell(k)) for k in layout.wanted)
+    readable = all(cells.as_number(bare.cell(k)) for k in layout.wanted)
     return (
         f"{layout.sheet.where(row)} {why}{'.' * (why[-1] != '?')} "
         f"Leave {them} out with skip={kind!r} or skip=[{listed}]"
@@ -174,10 +178,10 @@ def _wanted(layout: row_checks.Layout, rows: list[Row], names: list[str]) -> dic
     for row in rows:
         for name, column in zip(names, layout.wanted, strict=True):
             where, cell = f"{layout.sheet.where(row)}, column {name!r}", row.cell(column)
-            if not cells.readings(cell):
+            if not cells.as_number(cell):
                 raise ValueError(
-                    f"{where}: {cells.fault(cell)}. Give it a value, or leave the row out with "
-                    f"skip=[{row.number}]"
+                    f"{where}: {cells.why_not_a_number(cell)}. Give it a value, or leave the row "
+                    f"out with skip=[{row.number}]"
                 )
             wanted[where] = cell
     return wanted

@@ -13,7 +13,7 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from gboed_core.io import excel, ods
-from gboed_core.io.cells import SPACES, Row, Sheet, plain
+from gboed_core.io.cells import SPACES, Row, Sheet, normalise
 
 MAX_BYTES = 20 * 10**6
 """The largest file that is read. A workbook may unpack to five times as much."""
@@ -55,15 +55,18 @@ def load(path: Path) -> bytes:
 
 
 def read(content: bytes, names: Sequence[str]) -> Iterator[Sheet]:
-    """The readings of a file, likeliest first. Rows are parsed as they are asked for."""
+    """The sheets of a workbook, or the ways to split a text file, likeliest first.
+
+    Rows are parsed as they are asked for, and only until the next sheet is.
+    """
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         yield from excel.xls(content)
     elif content.startswith(b"PK\x03\x04"):
         yield from _zipped(content)
     else:
         for k, text in enumerate(_texts(content)):
-            start = plain(text[: 10**6].replace('"', "")) if k else ""
-            if k == 0 or all(plain(name.replace('"', "")) in start for name in names):
+            start = normalise(text[: 10**6].replace('"', "")) if k else ""
+            if k == 0 or all(normalise(name.replace('"', "")) in start for name in names):
                 yield from (Sheet(_split(text, x), delimiter=x) for x in ",;\t|")
                 yield from (Sheet(_words(text, x), delimiter=x) for x in SPACES)
 

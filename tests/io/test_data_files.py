@@ -1,8 +1,9 @@
-"""What instruments, scripts and spreadsheets write is read, and a row in doubt is asked about."""
+"""What instruments, scripts and spreadsheets write is read, and a suspect row stops the reading."""
 
 import gzip
 import io
 import re
+import tracemalloc
 import zipfile
 from pathlib import Path
 
@@ -10,8 +11,10 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+from openpyxl.cell.rich_text import CellRichText, TextBlock
+from openpyxl.cell.text import InlineFont
 
-from gboed_core.io import sheets
+from gboed_core.io import headers, observations, sheets, xml_stream
 
 CLEAN = [0.5, 2.0, 6.0], [6.1, 11.8, 8.4]
 WITH_EXTRA = [0.5, 2.0, 4.0, 6.0], [6.1, 11.8, 55.0, 8.4]
@@ -94,7 +97,7 @@ def ods_row(row=b"", cell=b""):
             [0] * 3,
             gap="  ",
         ),
-        # These look a little like rows in doubt, and are none.
+        # These look a little like rows that a check reports, and are not.
         table("id,time,conc", ["#1", "#2", "#3"], "time", "conc"),
         table("time,conc,unit", "time", "conc", ["h", "h", "min"]),
         table("time,conc,fed", "time", "conc", ["Y", "N", "N"]),
@@ -108,6 +111,9 @@ def ods_row(row=b"", cell=b""):
         table("id,time,conc", [1, 2, 3], "time", "conc", [""] * 3),
         table("time,conc,status", "time", "conc", ["failed", "running", "failed"]),
         table("time,conc,weight", "time", "conc"),
+        table("time,conc,", "time", "conc", ["", "late", ""]),
+        table("time,conc,", "time", "conc", [70, 71, 72]),
+        table(",time,conc", [1, 2, ""], "time", "conc"),
         "id,time,conc,note\n1,0.5,6.1,late\n1,2,11.8\n1,6,8.4,late\n",
     ],
 )
@@ -157,10 +163,13 @@ def extra(header, usual, odd):
         ("ragged", extra("id,time,conc,weight,note", "1,{},{},70,ok", "1,4,55,ok")),
         ("ragged", extra("time,conc,note", "{},{}", "4,55,0")),
         ("ragged", extra("time conc weight", "{} {} 70", "4 55")),
+        ("ragged", extra("time,conc,", "{},{},", "4,55,8")),
+        ("ragged", extra("time;conc;;note", "{};{};;ok", "4;55;8;ok")),
+        ("ragged", extra(",time,conc", ",{},{}", "1,4,55")),
         ("ragged", extra("time conc", "{} {}", "4 55 000")),
     ],
 )
-def test_a_row_in_doubt_stops_the_reading_until_it_is_settled(read, kind, text):
+def test_a_reported_row_stops_the_reading_until_it_is_skipped_or_kept(read, kind, text):
     with pytest.raises(ValueError, match=rf"row 4 .*skip='{kind}' or skip=\[4\].*keep='{kind}'"):
         read(text)
     assert read(text, skip=kind) == read(text, skip=4) == CLEAN
@@ -296,8 +305,10 @@ def test_the_arguments_are_checked(read):
 @FORMATS
 def test_workbooks_as_libreoffice_writes_them(read, kind):
     book = (BOOKS / f"cases.{kind}").read_bytes()
-    for sheet in ("clean", "titled", "formulas", "styled"):
+    for sheet in ("clean", "titled", "formulas", "styled", "hidden column", "merged header"):
         np.testing.assert_allclose(read(book, sheet=sheet), CLEAN, rtol=1e-15)
+    for title in ("g/m3", "g/m³"):
+        assert read(book, outcome=title, sheet="rich") == CLEAN
     assert read(book, sheet="repeats") == ([2, 2, 2, 0, 1], [2, 2, 2, 0, 2])
     with pytest.raises(ValueError, match="choose one with sheet="):
         read(book)
@@ -305,21 +316,26 @@ def test_workbooks_as_libreoffice_writes_them(read, kind):
 
 @FORMATS
 @pytest.mark.parametrize(
-    ("sheet", "doubt", "message"),
+    ("sheet", "check", "message"),
     [
         ("hidden", "hidden", "is hidden"),
         ("struck", "hidden", "is struck through"),
+        ("struck text", "hidden", "is struck through"),
+        ("collapsed", "hidden", "is hidden"),
+        ("merged down", "hidden", "in 'conc' that a merged cell covers"),
+        ("merged across", "hidden", "in 'conc' that a merged cell covers"),
+        ("untitled", "ragged", "in column 3, which has no title"),
         ("percent", "format", "shows it as '%', and its column as a plain number"),
         ("unit", "format", "shows it as 'min', and its column as 'h'"),
         ("thousands", "format", "shows it as '÷1000'"),
     ],
 )
-def test_workbook_rows_in_doubt(read, kind, sheet, doubt, message):
+def test_workbook_rows_that_are_reported(read, kind, sheet, check, message):
     book = (BOOKS / f"cases.{kind}").read_bytes()
-    with pytest.raises(ValueError, match=f"sheet '{sheet}', row 4 .*{message}.*skip='{doubt}'"):
+    with pytest.raises(ValueError, match=f"sheet '{sheet}', row 4 .*{message}.*skip='{check}'"):
         read(book, sheet=sheet)
-    assert read(book, sheet=sheet, skip=doubt) == CLEAN
-    assert read(book, sheet=sheet, keep=doubt) == WITH_EXTRA
+    assert read(book, sheet=sheet, skip=check) == CLEAN
+    assert read(book, sheet=sheet, keep=check) == WITH_EXTRA
 
 
 @FORMATS
@@ -329,6 +345,153 @@ def test_a_last_row_that_holds_no_measurement(read, kind, sheet):
     with pytest.raises(ValueError, match=rf"sheet '{sheet}', row 5\b.*skip=\[5\]"):
         read(book, sheet=sheet)
     np.testing.assert_allclose(read(book, sheet=sheet, skip=5), CLEAN, rtol=1e-15)
+
+
+@FORMATS
+@pytest.mark.parametrize(
+    ("sheet", "shown"),
+    [
+        ("power", "10³"),
+        ("footnote", "8.4¹"),
+        ("leading mark", "¹8.4"),
+        ("subscript", "8.4₂"),
+        ("two lines", "11\n800"),
+        ("tab", "11\t800"),
+    ],
+)
+def test_digits_that_are_set_apart_are_not_joined(read, kind, sheet, shown):
+    book = (BOOKS / f"cases.{kind}").read_bytes()
+    with pytest.raises(ValueError, match=f"row 5, column 'conc': {re.escape(repr(shown))} is not"):
+        read(book, sheet=sheet)
+    assert read(book, sheet=sheet, skip=5) == CLEAN
+
+
+def test_only_one_space_groups_thousands(read):
+    for gap in ("\t", "\n", "\r\n", "  "):
+        with pytest.raises(ValueError, match=r"row 2, column 'conc': .* is not a finite number"):
+            read(f'time,conc\n1,"11{gap}800"\n')
+    for gap in " \u00a0\u2009\u202f":
+        assert read(f"time,conc\n1,11{gap}800\n") == ([1], [11800])
+
+
+def test_rich_text_that_a_script_stores_in_the_cell(read):
+    book, file = openpyxl.Workbook(), io.BytesIO()
+    raised = TextBlock(InlineFont(vertAlign="superscript"), "3")
+    for row in [[], [None, "time", "conc"], [None, 1, CellRichText("10", raised)]]:
+        book.active.append(row)
+    book.save(file)
+    with pytest.raises(ValueError, match="row 3, column 'conc': '10³' is not"):
+        read(file.getvalue())
+
+
+@FORMATS
+def test_hidden_sheets_and_columns_are_read_only_on_request(read, kind):
+    book = (BOOKS / f"cases.{kind}").read_bytes()
+    with pytest.raises(ValueError, match=r"'old' has these columns, but it is hidden.*sheet='old'"):
+        read(book, outcome="level")
+    assert read(book, outcome="level", sheet="old") == ([1], [2])
+    assert read(book, outcome="level (mg/l)") == CLEAN
+    with pytest.raises(ValueError, match=r"the column 'old', which is hidden.*keep='hidden'"):
+        read(book, outcome="old", sheet="hidden column")
+    assert read(book, outcome="old", sheet="hidden column", keep="hidden") == (CLEAN[0], [0, 0, 0])
+
+
+def least_ods(rows, columns="", prolog=""):
+    """No styles, metadata or manifest, and other prefixes than the usual ones."""
+    urn = "urn:oasis:names:tc:opendocument:xmlns"
+    file = io.BytesIO()
+    with zipfile.ZipFile(file, "w", zipfile.ZIP_DEFLATED) as archive:
+        archive.writestr(
+            "content.xml",
+            f"""{prolog}<o:document-content xmlns:o="{urn}:office:1.0" xmlns:x="{urn}:text:1.0">
+            <o:body><o:spreadsheet><!-- <t:table t:name="not a sheet"> -->
+            <table xmlns="{urn}:table:1.0" xmlns:t="{urn}:table:1.0" t:name="a > b">
+            {columns}{text_row("time", "conc")}{rows}
+            </table></o:spreadsheet></o:body></o:document-content>""",
+        )
+    return file.getvalue()
+
+
+def text_row(*texts):
+    cells = "".join(f"<table-cell><x:p>{text}</x:p></table-cell>" for text in texts)
+    return f"<table-row>{cells}</table-row>"
+
+
+def test_an_ods_file_with_only_what_the_standard_requires(read):
+    remark = "<o:annotation><x:p>7</x:p></o:annotation>"
+    rows = text_row(0.5, f"6.<x:span>1</x:span>{remark}") + text_row(2, 11.8) + text_row(6, 8.4)
+    assert read(least_ods(rows)) == read(least_ods(rows), sheet="a > b") == CLEAN
+
+
+@pytest.mark.parametrize(
+    ("text", "shown"),
+    [
+        ("11<x:line-break/>8", "11\n8"),
+        ('11<x:s x:c="999999999999"/>800', "11  800"),
+        ("11<x:tab/>800", "11\t800"),
+        ("8.4<x:note><x:note-citation>1</x:note-citation></x:note>", "8.4¹"),
+    ],
+)
+def test_ods_elements_inside_a_number(read, text, shown):
+    with pytest.raises(ValueError, match=f"{re.escape(repr(shown))} is not a finite number"):
+        read(least_ods(text_row(1, text)))
+
+
+def test_ods_groups_that_are_collapsed(read):
+    def group(axis, inside, shown):
+        return f'<table-{axis}-group t:display="{shown}">{inside}</table-{axis}-group>'
+
+    first, last = text_row(0.5, 6.1) + text_row(2, 11.8), text_row(6, 8.4)
+    inner = group("row", text_row(4, 55), "true")
+    assert read(least_ods(first + inner + last)) == WITH_EXTRA
+    collapsed = least_ods(first + group("row", inner, "false") + last)
+    with pytest.raises(ValueError, match="row 4 is hidden"):
+        read(collapsed)
+    assert read(collapsed, skip="hidden") == CLEAN
+    columns = "<table-column/>" + group("column", "<table-column/>", "false")
+    with pytest.raises(ValueError, match="the column 'conc', which is hidden"):
+        read(least_ods(first, columns))
+
+
+def test_xml_cannot_exhaust_memory(read):
+    with pytest.raises(ValueError, match="DOCTYPE"):
+        read(least_ods(text_row(1, "&a;"), prolog='<!DOCTYPE d [<!ENTITY a "2">]>'))
+    with pytest.raises(ValueError, match="nested more than 200 deep"):
+        read(least_ods(text_row(1, "<x:span>" * 2000 + "</x:span>" * 2000)))
+    archive = zipfile.ZipFile(io.BytesIO(least_ods(text_row(1, 2) * 20_000)))
+    tags = {"{urn:oasis:names:tc:opendocument:xmlns:table:1.0}table-row"}
+    tracemalloc.start()
+    count = sum(1 for _ in xml_stream.elements(archive, "content.xml", tags))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert count == 20_001 and peak < 2 * 10**6  # The whole tree would take about 10 MB.
+
+
+def test_the_limits_above_the_header_are_exact_and_named(read, monkeypatch):
+    monkeypatch.setattr(headers, "MAX_PREAMBLE", 200)
+    for preamble in ("a setting\n" * 200, "a,b,c,d,e,f,g,h,i,j,k,l,m,n,o,p\n" * 125):
+        assert read(preamble + SAMPLES) == CLEAN
+        with pytest.raises(ValueError, match="within the limit of 200 rows, or 2,000 cells, above"):
+            read("title\n" + preamble + SAMPLES)
+
+
+def test_the_limits_on_skipped_rows_are_exact_and_named(read, monkeypatch):
+    monkeypatch.setattr(observations, "MAX_ROWS", 100)
+    for row, count, skip, message in [
+        ("#D,4,55\n", 47, "comment", "50 rows below the header, with those skipped by kind"),
+        ("D,4,55\n", 97, range(5, 200), "100 rows below the header, with comments and skipped"),
+        ("# a remark\n", 97, (), "100 rows below the header, with comments and skipped"),
+    ]:
+        assert read(SAMPLES + row * count, skip=skip) == CLEAN
+        with pytest.raises(ValueError, match=f"limit of {message}"):
+            read(SAMPLES + row * (count + 1), skip=skip)
+
+
+@FORMATS
+def test_the_text_of_a_formula_is_read(read, kind):
+    """For xls this takes xlrd's `decompile_formula`, which its manual does not describe."""
+    with pytest.raises(ValueError, match=r"row 5 sums up its column .*=AVERAGE\(A2:A4\)"):
+        read((BOOKS / f"cases.{kind}").read_bytes(), sheet="average")
 
 
 def test_formulas_that_were_never_calculated(read):

@@ -6,6 +6,8 @@ import tempfile
 from pathlib import Path
 
 import openpyxl
+from openpyxl.cell.rich_text import CellRichText, TextBlock
+from openpyxl.cell.text import InlineFont
 from openpyxl.styles import Font
 
 CLEAN = [["time", "conc"], [0.5, 6.1], [2, 11.8], [6, 8.4]]
@@ -14,6 +16,7 @@ RAW = [
     ["time", "conc", "raw"],
     *([t, f"=C{k + 2}/10", 10 * y] for k, (t, y) in enumerate(CLEAN[1:])),
 ]
+RAISED, LOWERED = InlineFont(vertAlign="superscript"), InlineFont(vertAlign="subscript")
 SHEETS = {
     "clean": CLEAN,
     "titled": [["Study  7"], [], [], *([None, None, *row] for row in CLEAN)],
@@ -25,7 +28,29 @@ SHEETS = {
     "date": [*CLEAN, [datetime.date(2024, 5, 1), 1]],
     "clock": [*CLEAN, [datetime.time(0, 30), 1]],
     "truth": [*CLEAN, [8, True]],
+    "power": [*CLEAN, [8, CellRichText("10", TextBlock(RAISED, "3"))]],
+    "footnote": [*CLEAN, [8, CellRichText("8.4", TextBlock(RAISED, "1"))]],
+    "leading mark": [*CLEAN, [8, CellRichText(TextBlock(RAISED, "1"), "8.4")]],
+    "subscript": [*CLEAN, [8, CellRichText("8.4", TextBlock(LOWERED, "2"))]],
+    "two lines": [*CLEAN, [8, "11\n800"]],
+    "tab": [*CLEAN, [8, "11\t800"]],
+    "rich": [
+        ["time", CellRichText("g/m", TextBlock(RAISED, "3"))],
+        [0.5, CellRichText("6", TextBlock(InlineFont(b=True), ".1"))],
+        *CLEAN[2:],
+    ],
     "styled": CLEAN,
+    "old": [["time", "level"], [1, 2]],
+    "new": [["time", "level (mg/l)"], *CLEAN[1:]],
+    "hidden column": [["time", "old", "conc"], *([t, 0, y] for t, y in CLEAN[1:])],
+    "merged header": [["time", "conc", "conc"], *CLEAN[1:]],
+    "untitled": [*CLEAN[:3], [4, 55, 8], CLEAN[3]],
+    "struck text": [
+        *CLEAN[:3],
+        [4, CellRichText("5", TextBlock(InlineFont(strike=True), "5"))],
+        CLEAN[3],
+    ],
+    **dict.fromkeys(["collapsed", "merged down", "merged across"], EXTRA),
     **dict.fromkeys(["hidden", "struck", "percent", "unit", "thousands"], EXTRA),
 }
 
@@ -36,6 +61,12 @@ for name, rows in SHEETS.items():
     for row in rows:
         sheet.append(row)
 book["hidden"].row_dimensions[4].hidden = True
+book["collapsed"].row_dimensions.group(4, 4, hidden=True)
+book["collapsed"].row_dimensions[5].collapsed = True
+book["old"].sheet_state = "hidden"
+book["hidden column"].column_dimensions["B"].hidden = True
+for name, cells in {"down": "B3:B4", "across": "A4:B4", "header": "B1:C1"}.items():
+    book[f"merged {name}"].merged_cells.add(cells)  # Unlike merge_cells, this keeps the values.
 book["struck"]["B4"].font = Font(strike=True)
 book["percent"]["B4"].number_format = "0%"
 book["thousands"]["B4"].number_format = "0.0,"
