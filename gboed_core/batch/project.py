@@ -1,7 +1,6 @@
 """Find the project: the folder that holds notebooks/, results/ and figures/."""
 
 import hashlib
-import shutil
 import sys
 from functools import cache
 from pathlib import Path
@@ -15,9 +14,6 @@ PACKAGE = Path(__file__).resolve().parents[1]
 
 BUNDLE = PACKAGE / "bundle"
 """The copy of the project inside a wheel. A checkout has none."""
-
-PARTS = ("results", "figures", "docs", "notebooks")
-"""What is copied out."""
 
 COPYING = "copying.partial"
 """Lies in a folder until the copy into it is whole, so that the next command finishes it."""
@@ -64,24 +60,3 @@ def _say_once(message: str) -> None:
 def committed_results() -> Path:
     """The results that came with the project, which only a full reproduction may change."""
     return (BUNDLE if BUNDLE.is_dir() and not is_project(root()) else root()) / "results"
-
-
-def copy(folder: Path) -> int:
-    """Copy the project into `folder`, replacing nothing, and count the files copied."""
-    source = BUNDLE if BUNDLE.is_dir() else PACKAGE.parent
-    files = [path for part in PARTS for path in sorted((source / part).rglob("*"))]
-    missing = [p for p in files if p.is_file() and not (folder / p.relative_to(source)).exists()]
-    if missing:
-        if not writable(folder):
-            raise PermissionError(
-                f"cannot make {folder.resolve()} in a read-only place: work in another folder"
-            )
-        folder.mkdir(parents=True, exist_ok=True)
-        (folder / COPYING).touch()
-    for path in missing:
-        target = folder / path.relative_to(source)
-        target.parent.mkdir(parents=True, exist_ok=True)
-        shutil.copyfile(path, target.with_name(f"{target.name}.partial")).replace(target)
-    if (folder / COPYING).exists():
-        (folder / COPYING).unlink()
-    return len(missing)

@@ -9,7 +9,7 @@ from pathlib import Path
 from gboed_core import __version__
 from gboed_core.batch import notebooks, parameters, project, workers
 from gboed_core.batch.environment import export, settings
-from gboed_core.cli import serve
+from gboed_core.cli import copies, serve
 from gboed_core.cli.reproduce import reproduce
 from gboed_core.paper.study import SCALES
 
@@ -21,7 +21,7 @@ def parser() -> argparse.ArgumentParser:
 
     def command(name: str, text: str) -> argparse.ArgumentParser:
         new = commands.add_parser(name, help=text, description=text, allow_abbrev=False)
-        if name not in ("copy", "tabulate"):
+        if name not in ("copy", "update", "tabulate"):
             new.add_argument("--project", type=Path, help="the project's folder, made if missing")
         return new
 
@@ -43,6 +43,9 @@ def parser() -> argparse.ArgumentParser:
 
     add = command("copy", "copy the notebooks and their results out of the package").add_argument
     add("folder", nargs="?", type=Path, default=Path("gboed"), help="default: ./gboed")
+
+    add = command("update", "bring a copied folder up to date, keeping your changes").add_argument
+    add("folder", nargs="?", type=Path, help="default: the one that other commands would use")
 
     command("site", "build the static site in output/site, from the stored notebooks")
     command("tabulate", "recompute the sliders' tables, after a change to the library")
@@ -81,11 +84,13 @@ def dispatch(options: argparse.Namespace, rest: list[str]) -> int:
     if options.command == "copy":
         copy_out(options.folder)
         return 0
+    if options.command == "update":
+        return update(options.folder or default_project())
     if options.command == "tabulate":
         return serve.tabulate()
     if options.command == "refresh":
         return refresh(options.paths, options.project or project.root())
-    root = open_project(options.project)
+    root = open_project(options.project or default_project())
     export(root=root)
     if options.command == "bench":
         return reproduce(root, options.scale, only=["speed"])
@@ -123,16 +128,34 @@ def refresh(paths: Sequence[Path], root: Path) -> int:
     return status
 
 
-def open_project(folder: Path | None) -> Path:
-    """The project to work in. Installed outside a checkout, the first use makes ./gboed."""
-    if folder is None:
-        folder = project.root()
-        if not project.is_project(folder) and not settings().root:
-            folder /= "gboed"
+def default_project() -> Path:
+    """Installed outside a checkout, and not inside a copy, this is ./gboed."""
+    folder = project.root()
+    return folder if project.is_project(folder) or settings().root else folder / "gboed"
+
+
+def open_project(folder: Path) -> Path:
+    """The project to work in, which its first use makes."""
+    folder = folder.resolve()
     if not project.is_project(folder):
         copy_out(folder)
-    return folder.resolve()
+    if message := copies.outdated(folder):
+        print(f"warning: {message}", file=sys.stderr)
+    return folder
 
 
 def copy_out(folder: Path) -> None:
-    print(f"Copied {project.copy(folder)} files into {folder.resolve()}")
+    folder = folder.resolve()
+    print(f"Copied {len(copies.copy(folder).written)} files into {folder}")
+
+
+def update(folder: Path) -> int:
+    folder = folder.resolve()
+    if not project.is_project(folder):
+        raise ValueError(f"{folder} is not a copy of the project: `gboed copy` makes one")
+    written, removed, kept = copies.copy(folder, update=True)
+    print(f"Updated {folder} to {__version__}: wrote {len(written)} files, removed {len(removed)}.")
+    if kept:
+        print("These were changed here, and stay as they are:", *kept, sep="\n  ")
+        print("To get the package's version of one, move yours away and update again.")
+    return 0

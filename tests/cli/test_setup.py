@@ -117,22 +117,3 @@ def test_with_nowhere_to_write_the_message_says_what_to_do(project, monkeypatch)
     monkeypatch.setattr(projects, "writable", lambda folder: False)
     with pytest.raises(PermissionError, match="is read-only: run `gboed copy FOLDER`"):
         projects.output()
-
-
-def test_an_interrupted_copy_is_no_project_until_the_next_finishes_it(tmp_path, monkeypatch):
-    source, target = tmp_path / "bundle", tmp_path / "gboed"
-    (source / "notebooks/paper").mkdir(parents=True)
-    for name in "ab":
-        (source / "notebooks/paper" / name).write_text("whole")
-    monkeypatch.setattr(projects, "BUNDLE", source)
-
-    def interrupted(_, path):
-        path.write_text("wh")
-        raise KeyboardInterrupt
-
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(shutil, "copyfile", interrupted)
-        projects.copy(target)
-    assert not projects.is_project(target)
-    assert projects.copy(target) == 2 and projects.is_project(target)
-    assert [path.read_text() for path in target.glob("notebooks/paper/*")] == ["whole"] * 2

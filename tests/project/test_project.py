@@ -18,6 +18,8 @@ from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 from toys import ROOT
 
+from gboed_core import __version__
+
 PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 PAGES = [ROOT / "README.md", ROOT / "figures/README.md", *sorted(ROOT.glob("docs/*.md"))]
 PAGES += sorted(p for p in ROOT.glob("notebooks/**/*.ipynb") if "checkpoint" not in p.name)
@@ -128,6 +130,9 @@ def test_an_installed_copy_reproduces_a_table_outside_the_checkout(source, tmp_p
     run(
         tmp_path / "env/bin/gboed", "reproduce", "--only=table_02", "-p", "replications=2", cwd=home
     )
+    assert f'"version": "{__version__}"' in (home / "gboed/.gboed.json").read_text()
+    (installed,) = packages.glob("gboed-*.dist-info")
+    assert installed.name == f"gboed-{__version__}.dist-info"
     ours = pd.read_csv(ROOT / "results/table_02.csv")
     pd.testing.assert_frame_equal(pd.read_csv(home / "gboed/results/table_02.csv"), ours)
     fresh = pd.read_csv(home / "gboed/output/quick/results/table_02.csv")
