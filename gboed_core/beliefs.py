@@ -10,6 +10,7 @@ import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -32,6 +33,10 @@ class Belief(ABC):
     def select(self, row: int) -> Belief:
         """The belief of one replication. A belief without a leading axis is shared by all."""
         return self
+
+    def adjust(self, model: Any) -> Any:
+        """The model with whatever this belief has learnt of it besides θ, such as its noise."""
+        return model
 
     def log_prob(self, theta: Tensor) -> Tensor:
         """The log density, (..., n, p) → (..., n). Priors have one; particles do not."""

@@ -10,17 +10,19 @@ The weights Z_i sum to one, so U estimates the Gibbs EIG divided by the mass of 
 
 from __future__ import annotations
 
+import math
 import warnings
 from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import Literal, NamedTuple, Protocol
+from dataclasses import dataclass, replace
+from typing import Any, Literal, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
-from torch.distributions import Normal
+from torch.distributions import Distribution, Normal
 
-from gboed_core import checks, marginal
+from gboed_core import checks, diagnostics, marginal
 from gboed_core.beliefs import Belief
+from gboed_core.diagnostics import LowESSWarning as LowESSWarning
 from gboed_core.losses import Loss, NegativeLogLikelihood
 from gboed_core.models import Model
 from gboed_core.numerics import BLOCK, draw, log_likelihood, noise_sd
@@ -46,16 +48,32 @@ class EIG(NamedTuple):
         return eig
 
 
+class BoundedEIG(EIG):
+    """An `EIG` that also holds estimates of two bounds, and Pareto's k̂ of its outer weights."""
+
+    lower: Tensor
+    upper: Tensor
+    pareto_k: Tensor
+    _make: Any = EIG._make  # So `_replace` gives a plain `EIG`, without the bounds.
+
+    @staticmethod
+    def of(rows: Iterable[tuple[Tensor, ...]]) -> BoundedEIG:
+        """Join blocks of (value, stderr, ess, lower, upper, k̂), and keep the largest k̂."""
+        columns = [torch.cat(field).double() for field in zip(*rows, strict=True)]
+        eig = BoundedEIG(*EIG.join([EIG(*columns[:3])]))
+        eig.lower, eig.upper, eig.pareto_k = columns[3], columns[4], columns[5].max()
+        return eig
+
+
 class Estimator(Protocol):
-    """Estimates the Gibbs EIG of designs (D, dim) under one belief, for experiment `step`."""
+    """Estimates the Gibbs EIG of designs (D, dim) under one belief, for experiment `step`.
+
+    If it has a `check` like that of `NestedMonteCarlo`, `gibbs_eig` issues the warnings from it.
+    """
 
     def __call__(
         self, model: Model, loss: Loss, belief: Belief, designs: Tensor, step: int, rng: Random
     ) -> EIG: ...
-
-
-class LowESSWarning(UserWarning):
-    """A few draws carry most of the importance weight."""
 
 
 def self_normalised_weights(log_gibbs: Tensor, log_likelihood: Tensor) -> Tensor:
@@ -73,6 +91,7 @@ class NestedMonteCarlo:
 
     The standard error adds the variance from the outer draws to that from the inner ones. It
     leaves out the upward bias of a finite M, and is too small when the weights have collapsed.
+    That bias makes the estimate an upper bound. With `bounds`, a lower one comes with it.
     """
 
     n_outer: int = 10_000
@@ -80,6 +99,7 @@ class NestedMonteCarlo:
     weighted: bool = True
     share: Literal["nothing", "outer", "all"] = "nothing"
     interpolate: bool = True
+    bounds: bool = False
 
     def __post_init__(self) -> None:
         for name in ("n_outer", "n_inner"):
@@ -95,7 +115,15 @@ class NestedMonteCarlo:
         shared = None if self.share == "nothing" else belief.sample(self.n_outer, rng)
         size = 4 * BLOCK if shared is None else BLOCK  # Fresh draws take more calls a block.
         blocks = designs.unsqueeze(1).split(max(1, size // max(self.n_outer, 16 * self.n_inner)))
-        return EIG.join(self._block(model, loss, belief, xi, step, rng, shared) for xi in blocks)
+        rows = (self._block(model, loss, belief, xi, step, rng, shared) for xi in blocks)
+        return BoundedEIG.of(rows) if self.bounds else EIG.join(EIG(*row) for row in rows)
+
+    def check(self, eig: EIG, loss: Loss, outcome: Distribution, step: int) -> Iterable[Warning]:
+        if isinstance(eig, BoundedEIG):
+            missed = diagnostics.missed_mass(loss, outcome, step) if self.weighted else 0.0
+            wide = "Use estimator=WideProposal(), or Quadrature() for the library's own losses."
+            advice = wide, "Use estimator=VariationalEIG()."
+            yield from diagnostics.review(eig, self.n_outer, loss, missed, advice)
 
     def _block(
         self,
@@ -106,7 +134,7 @@ class NestedMonteCarlo:
         step: int,
         rng: Random,
         theta: Tensor | None,
-    ) -> EIG:
+    ) -> tuple[Tensor, ...]:
         common = self.share == "all"
         if common:
             rng = rng.child("block")
@@ -130,11 +158,18 @@ class NestedMonteCarlo:
         else:
             log_marginal, shares = marginal.direct(loss, inner, y.squeeze(1), weights)
 
-        terms = (log_gibbs - log_marginal).mul_(weights)
+        gains = log_gibbs - log_marginal
+        terms = gains * weights
         value = terms.sum(-1)
         outer_error = terms.addcmul_(weights, value[:, None], value=-1).norm(dim=-1)
         inner_error = (shares - 1 / self.n_inner).norm(dim=-1)
-        return EIG(value, outer_error.hypot(inner_error), weights.norm(dim=-1) ** -2)
+        eig = EIG(value, outer_error.hypot(inner_error), weights.norm(dim=-1) ** -2)
+        if not self.bounds:
+            return eig
+        # With θ_i as one more inner draw, a gain is log(M + 1) + log(θ_i's share of the inner sum).
+        share = gains.sub_(math.log(self.n_inner)).sigmoid_().clamp_min_(1e-37)
+        lower = math.log(self.n_inner + 1) + share.log_().mul_(weights).sum(-1)
+        return *eig, lower, value, diagnostics.pareto_k(weights[eig.ess.argmin(), None])
 
 
 def gibbs_eig(
@@ -154,27 +189,25 @@ def gibbs_eig(
     `designs` has shape (n,) or (n, dim). `step` is the experiment's number, for a decaying c.
     The paper's estimator is used with `n_outer` and `n_inner` draws; an `estimator` such as
     `Quadrature()` or `NestedMonteCarlo(weighted=False)` replaces it, and those two numbers with it.
-    Warns when the effective sample size falls below a hundredth of the outer draws.
+    A Monte Carlo result also has `lower` and `upper` bounds. A poor estimate draws a warning.
     """
     if not isinstance(loss, Loss):
         raise TypeError(f"loss must be a Loss, such as NegativeLogLikelihood(), not {loss!r}")
     xi = checks.rows("designs", designs, model.space.dim, model.space.names)
     step = checks.count("step", step)
     belief = model.prior if belief is None else belief
-    estimator = estimator or NestedMonteCarlo(n_outer, n_inner)
+    model, estimator = belief.adjust(model), estimator or NestedMonteCarlo(n_outer, n_inner)
+    if isinstance(estimator, NestedMonteCarlo):
+        estimator = replace(estimator, bounds=True)
     rng = Random(checks.count("seed", seed, least=0), tabulated=True)
     if _single_precision_suffices(model, loss, belief, xi, step):
         rng = rng.to(torch.float32)
-    eig = EIG(*(field.double() for field in estimator(model, loss, belief, xi, step, rng)))
-    if isinstance(estimator, NestedMonteCarlo) and eig.ess.min() < estimator.n_outer / 100:
-        warnings.warn(
-            f"the importance weights have collapsed: the effective sample size falls to "
-            f"{eig.ess.min():.0f} of {estimator.n_outer}, so the estimate and its standard error "
-            "are unreliable. For a scalar outcome, use estimator=Quadrature().",
-            LowESSWarning,
-            stacklevel=2,
-        )
-    return eig
+    eig = estimator(model, loss, belief, xi, step, rng)
+    if check := getattr(estimator, "check", None):
+        worst = model.outcome(belief.sample(8, Random("pilot")), xi[eig.ess.argmin(), None])
+        for warning in check(eig, loss, worst, step):
+            warnings.warn(warning, stacklevel=2)
+    return eig if isinstance(eig, BoundedEIG) else EIG(*(field.double() for field in eig))
 
 
 def bayesian_eig(

@@ -58,9 +58,14 @@ def predictive_moments(outcome: Distribution, n: int | None = None) -> tuple[Ten
     """
     axis = len(outcome.batch_shape) - 1
     first = (slice(None),) * axis + (slice(n),)
-    means = outcome.mean[first]
-    noise = (
-        noise_sd(outcome)[first] ** 2 if isinstance(outcome, Normal) else outcome.variance[first]
-    )
+    try:
+        means = outcome.mean[first]
+        spread = noise_sd(outcome) if isinstance(outcome, Normal) else outcome.variance
+    except NotImplementedError:
+        raise NotImplementedError(
+            f"torch knows no mean and variance of a {type(outcome).__name__} outcome, and an "
+            "adaptive loss is tuned by them: use one that is not, such as DensityPower"
+        ) from None
+    noise = spread[first] ** 2 if isinstance(outcome, Normal) else spread[first]
     mean = means.mean(axis, keepdim=True)
     return mean, (means - mean).square().mean(axis, keepdim=True) + noise.mean(axis, keepdim=True)

@@ -38,7 +38,7 @@ Result = dict[str, float]
 
 def fresh(measurement: Callable[..., Result], *arguments: object) -> Result:
     """Run one of the functions below in a process of its own."""
-    quiet = {"PYTHONWARNINGS": "ignore:the importance weights"}  # The same draws serve both sums.
+    quiet = {"PYTHONWARNINGS": "ignore::UserWarning"}  # Accuracy is measured beside each time.
     with loky.ProcessPoolExecutor(1, env=workers.ONE_THREAD | workers.KEEP_MEMORY | quiet) as pool:
         return pool.submit(measurement, *arguments).result()
 

@@ -6,13 +6,14 @@ the quantity that `eig.NestedMonteCarlo` estimates, with no importance weights t
 """
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, Normal, biject_to
 
-from gboed_core import checks
+from gboed_core import checks, diagnostics
 from gboed_core.beliefs import Belief
 from gboed_core.beyond.losses.density_scores import OutlierMixture
 from gboed_core.eig import EIG
@@ -54,9 +55,36 @@ class Quadrature:
         with torch.set_grad_enabled(designs.requires_grad):
             return EIG.join(self._block(model.outcome(theta, xi), loss, step) for xi in blocks)
 
+    @torch.no_grad()
+    def check(self, eig: EIG, loss: Loss, outcome: Distribution, step: int) -> Iterator[Warning]:
+        """Warn of too few points, or of a finite mass that reaches beyond the nodes."""
+        i = int(eig.value.argmax())
+        if eig.value[i] > (ceiling := eig.ess[i].log()) - 2 and eig.ess[i] >= 64:
+            yield diagnostics.EIGWarning(
+                f"at designs[{i}] the EIG of {eig.value[i]:.2f} is probably too low, since "
+                f"{eig.ess[i]:.0f} points of θ cannot show more than {ceiling:.2f} nats. Use "
+                "estimator=VariationalEIG(), or more points."
+            )
+        missed = diagnostics.missed_mass(loss, outcome, step)
+        if isinstance(outcome, Normal) and missed < math.inf:
+            loss, sd = loss.tuned(outcome, step), noise_sd(outcome)
+            u = torch.linspace(-12, 12, 240, dtype=sd.dtype)[:, None, None]
+            y = outcome.loc + self._reach(loss, sd) * u.sinh()
+            mass = (loss.log_gibbs(outcome, y) + u.cosh().log()).softmax(0)
+            missed = float((mass * (u.sinh().abs() > 1)).sum(0).mean())
+        if 0.03 < missed < math.inf and not isinstance(loss, OutlierMixture):
+            yield diagnostics.EIGWarning(
+                f"up to {missed:.0%} of the loss's mass lies beyond the range of outcomes that "
+                "Quadrature covers. Use estimator=WideProposal()."
+            )
+
+    def _reach(self, loss: Loss, sd: Tensor) -> Tensor:
+        """How far the nodes go beyond the mean of a Gaussian outcome."""
+        return 6 * loss.width(sd) if loss.finite_mass else self.window * sd
+
     def _block(self, outcome: Distribution, loss: Loss, step: int) -> EIG:
         if outcome.event_shape:
-            raise ValueError("Quadrature needs a scalar outcome: use NestedMonteCarlo as estimator")
+            raise ValueError("Quadrature needs a scalar outcome: use VariationalEIG as estimator")
         loss = loss.tuned(outcome, step)
         nodes, log_spacing = self._nodes(outcome, loss)
         log_marginals, divergences = [], []
@@ -75,7 +103,7 @@ class Quadrature:
         if isinstance(outcome, Normal):
             sd = noise_sd(outcome)
             width = loss.width(sd)
-            reach = 6 * width if loss.finite_mass else self.window * sd
+            reach = self._reach(loss, sd)
             low = (outcome.loc - reach).amin(-1, keepdim=True)
             high = (outcome.loc + reach).amax(-1, keepdim=True)
             needed = ((high - low) / width.amin(-1, keepdim=True)).max().nan_to_num().item()
