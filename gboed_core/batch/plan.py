@@ -116,8 +116,9 @@ def _execute(
     for path, code in group.items():
         (notes / path.name).write_bytes(b"")
         reset = (
-            "import os, gboed_core.batch.environment as environment\n"
+            "import gc, os, gboed_core.batch.environment as environment\n"
             f"os.chdir({str(folder)!r}); environment.export(plan={str(notes / path.name)!r})\n"
+            "gc.freeze()\n"  # or each reset would search all the libraries for garbage
             "%reset -f\n"
             "__spec__ = None"  # the reset deletes it, and a spawned process asks for it
         )

@@ -45,7 +45,9 @@ cancel() {
     scancel --name "$name"
     for each in $clusters; do scancel --clusters="$each" --name "$name"; done
 }
-while read -r line || { cancel; sleep 3; false; } && [ -n "$line" ]; do
+while true; do
+    read -r line || { cancel; sleep 3; break; }
+    [ -n "$line" ] || break
     clusters="$clusters $line"
 done
 cancel
