@@ -54,7 +54,6 @@ RENAMED = {
     "beyond.losses.outliers:UnknownOutliers": ("soundness", "inlier_probability"),
     "beyond.smc.checked:CheckedSMC": ("doubt", "inflation_probability"),
     "beyond.smc.fit:Fit": ("widened", "scale_mixture"),
-    "beyond.smc.sampler:SMC": ("doubt", "inflation_probability"),
     "beyond.smc.scale_mixture:ScaleMixturePrior": ("doubt", "inflation_probability"),
 }
 _PREFIX = "gboed_core."

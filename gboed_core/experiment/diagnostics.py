@@ -10,6 +10,7 @@ from torch import distributions as dist
 from gboed_core.beliefs import Belief
 from gboed_core.beyond.moments import base
 from gboed_core.beyond.smc.fit import Fit, noise_factors
+from gboed_core.beyond.smc.region import is_truncated
 from gboed_core.inference import Data
 from gboed_core.loop import State
 from gboed_core.models import Model
@@ -43,6 +44,14 @@ def of(model: Model, state: State, weights: Tensor, recommended: bool) -> list[U
                 "do not trust this one. The data may leave several separate fits, or a thin curved "
                 "ridge of them. Narrow the prior, fix or combine parameters that the data cannot "
                 "tell apart, or measure where the fits differ."
+            )
+        )
+    if is_truncated(model, belief):
+        found.append(
+            UserWarning(
+                "The posterior may be cut short: it lies at or beyond the edge of the prior, and "
+                "the data leave it wide. A slow function is not evaluated much further out. Check "
+                "the prior, or give the model slow=False if its function is quick at any value."
             )
         )
     aside = int((weights < 0.5).sum())

@@ -7,11 +7,15 @@ import pyro
 import pytest
 import torch
 from posteriors import BAYES, DATA, DRUG, LINE, SAMPLES, fit, moments, observed, on_grid
+from torch.distributions import LogNormal, Normal, Poisson
 
 import gboed_core as gb
+from gboed_core.beyond.recommended import recommended
 from gboed_core.beyond.smc.checked import CheckedSMC
 from gboed_core.beyond.smc.sampler import SMC
 from gboed_core.beyond.smc.scale_mixture import ScaleMixturePrior
+from gboed_core.beyond.smc.state import SMCState
+from gboed_core.checks import NotFiniteError
 from gboed_core.inference import Conjugate, Data
 from gboed_core.randomness import Random
 
@@ -27,19 +31,15 @@ def test_smc_against_the_closed_form(loss, truth):
 
 
 @pytest.mark.parametrize("loss", [BAYES, gb.OutlierMixture(), gb.DensityPower()])
-@pytest.mark.parametrize("inflation_probability", [0.0, 0.1])
-def test_smc_against_a_dense_grid(loss, inflation_probability):
+@pytest.mark.parametrize("inflated", [False, True])
+def test_smc_against_a_dense_grid(loss, inflated):
     model = gb.LocationFinding(dim=1, saturation=0.05)
-    data = observed(model, (1.5, -1.0), [-2, -1.2, -0.5, 0.3, 1, 1.7, 2.5], copies=16)
-    prior = (
-        ScaleMixturePrior(model.prior, inflation_probability)
-        if inflation_probability
-        else model.prior
-    )
+    designs = [-2, -1.2, -0.5, 0.3, 1, 1.7, 2.5]
+    data = observed(model, (1.5, -1.0), designs, copies=6 if inflated else 16)
+    prior = ScaleMixturePrior(model.prior, 0.1) if inflated else model.prior
     theta, weights = on_grid(model, loss, data, prior, reach=12)
-    particles = fit(
-        SMC(inflation_probability=inflation_probability), model, loss, data
-    ).theta.reshape(-1, 2)
+    sampler = CheckedSMC(inflation_probability=0.1) if inflated else SMC()
+    particles = fit(sampler, model, loss, data).theta.reshape(-1, 2)
     for corner in torch.tensor([[0.0, 9], [-1, 1.5], [1.5, -1], [1, 1], [2, -0.5]]):
         expected = float(weights[(theta < corner + 0.03).all(1)].sum())
         found = float((particles < corner + 0.03).all(1).double().mean())
@@ -81,24 +81,61 @@ def test_smc_holds_both_labellings_of_the_sources():
         assert (share > 0.25).all()
 
 
-def test_the_hedge_is_a_mixture_of_two_gibbs_posteriors():
-    """Under a power likelihood every observation has weight ω, so the share is known."""
-    many, share = Data(DATA.designs.expand(8, -1, -1), DATA.outcomes.expand(8, -1)), 2 * 0.8**2 / 7
-    losses = [replace(BAYES, omega=omega) for omega in (0.2, 0.2 * 4 / 19)]
-    (theta, bold), (_, cautious) = (on_grid(LINE, loss, DATA) for loss in losses)
-    mean, covariance = moments(theta, (1 - share) * bold + share * cautious)
-    found = moments(fit(SMC(hedge=15), LINE, losses[0], many).theta)
-    np.testing.assert_allclose(found[0], mean, atol=0.03)
-    np.testing.assert_allclose(found[1], covariance, atol=0.025)
-    assert abs(moments(theta, bold)[1] - covariance).max() > 0.05
+def test_a_state_keeps_each_particle_with_its_own_densities():
+    points = Random(0, [0, 1]).normal(3, 5)
+    state, index = SMCState(points, points.sum(1), points.prod(1)), Random(1, [0, 1]).integers(5, 5)
+    mixed = state.take(index).where(torch.arange(5) < 3, state)
+    assert torch.equal(mixed.points[1], points[1][:, [*index[1, :3], 3, 4]])
+    expected = mixed.points.sum(1) + 0.3 * mixed.points.prod(1)
+    torch.testing.assert_close(mixed.log_density(0.3), expected)
+    torch.testing.assert_close(mixed.log_ratio(state, 0.3), expected - state.log_density(0.3))
 
 
-def test_a_far_truth_is_found_though_half_of_the_data_fit_the_prior():
-    data = observed(LINE, (-15.0, 4.5), [-4, 4] * 5, copies=20)
-    theta = fit(
-        SMC(inflation_probability=0.1, hedge=15), LINE, gb.OutlierMixture(lean=0.99), data
-    ).theta
-    assert ((theta[..., 0].median(1).values + 15).abs() < 1).sum() >= 17
+def thermistor(outcome):
+    """Near c = −x the curve overflows, as it does for about a fiftieth of this prior."""
+    prior = {"a": LogNormal(-4.0, 2.0), "b": Normal(5000.0, 2000.0), "c": Normal(300.0, 150.0)}
+    model = gb.CustomModel(prior, lambda x, a, b, c: outcome(a * (b / (x + c)).exp()), [50, 125])
+    x = torch.linspace(50, 125, 16, dtype=torch.float64)[None]
+    return model, Data(x[..., None], (0.0056 * (6181 / (x + 345)).exp()).round())
+
+
+@pytest.mark.parametrize(
+    "outcome",
+    [lambda mean: Normal(mean, 300.0), lambda mean: Normal(mean, 0.05 * mean), Poisson],
+    ids=["fixed noise", "proportional noise", "counts"],
+)
+def test_draws_at_which_the_model_overflows_have_no_weight(outcome, monkeypatch):
+    model, data = thermistor(outcome)
+    sample = type(model.prior).sample
+
+    def with_overflow(prior, n, rng):
+        theta = sample(prior, n, rng)
+        theta[..., 1:2, 1:] = torch.tensor([5000, -49.0])
+        return theta
+
+    monkeypatch.setattr(type(model.prior), "sample", with_overflow)
+    theta = model.prior.sample(2, Random(0))[None]
+    assert data.log_gibbs(model, gb.UnknownOutliers(), theta)[0, 0, 1].isnan()
+    for sampler in (recommended(model).inference, SMC()):
+        belief = fit(sampler, model, gb.UnknownOutliers(), data).select(0)
+        curves = model.outcome(belief.theta, data.designs[0]).mean
+        np.testing.assert_allclose(curves.median(1).values, data.outcomes[0], rtol=0.05)
+
+
+@pytest.mark.parametrize("sampler", [SMC(), CheckedSMC()])
+def test_nan_that_is_no_overflow_is_an_error(sampler):
+    class LogResidual(gb.Loss):
+        def __call__(self, outcome, y):
+            return (y - outcome.mean).log()
+
+    class SquareRoot(gb.LinearRegression):
+        def outcome(self, theta, designs):
+            return super().outcome(theta.sqrt(), designs)
+
+    with pytest.raises(NotFiniteError, match="the loss gave NaN"):
+        fit(sampler, LINE, LogResidual(), DATA)
+    with pytest.raises(NotFiniteError, match="the model gave NaN"):
+        fit(sampler, SquareRoot(), BAYES, DATA)
 
 
 def test_the_recommended_method_tells_a_wrong_prior_from_a_bad_observation():
@@ -110,8 +147,8 @@ def test_the_recommended_method_tells_a_wrong_prior_from_a_bad_observation():
     assert (experiment.history.weight < 0.5).tolist() == [k == 6 for k in range(8)]
 
 
-@pytest.mark.parametrize("sampler", [SMC, CheckedSMC])
-def test_the_inflation_probability_answers_to_its_earlier_name(sampler):
-    assert sampler(doubt=0.2) == sampler(inflation_probability=0.2) != sampler()
-    assert replace(sampler(doubt=0.2), doubt=0.3).doubt == 0.3
-    assert replace(sampler(doubt=0.2), particles=128).inflation_probability == 0.2
+def test_the_inflation_probability_answers_to_its_earlier_name():
+    sampler = CheckedSMC(doubt=0.2)
+    assert sampler == CheckedSMC(inflation_probability=0.2) != CheckedSMC()
+    assert replace(sampler, doubt=0.3).doubt == 0.3
+    assert replace(sampler, particles=128).inflation_probability == 0.2

@@ -3,7 +3,6 @@
 import cmath
 import functools
 import math
-import sys
 import warnings
 
 import numpy as np
@@ -15,9 +14,7 @@ from scipy.integrate import odeint, solve_ivp
 from torch import distributions as dist
 
 import gboed_core as gb
-from gboed_core.beyond.smc.sampler import SMC
-from gboed_core.experiment.models import effort
-from gboed_core.inference import Data
+from gboed_core.experiment.models import progress
 from gboed_core.randomness import Random
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -200,12 +197,13 @@ def reuses(t, a, k, buffers={}):  # noqa: B006
         (lambda t, a, k: pd.Series(decay(t, a, k)), False),
         (lambda t, a, k: decay(t, a, k) if k < 0.4 else a * math.exp(-k * t), False),
         (np.vectorize(lambda t, a, k: a * math.exp(-k * t)), False),
+        (lambda t, a, k: a * np.vectorize(math.exp)(-k * t), False),
     ],
 )
 def test_every_way_to_write_a_decay_gives_the_decay(function, broadcasts):
     model = gb.CurveModel(function, PRIOR, BOX, 0.03)
     assert_gives(model, decay)
-    assert model.broadcasts == broadcasts
+    assert model.broadcasts == broadcasts != model.slow
 
 
 @pytest.mark.parametrize(
@@ -384,7 +382,7 @@ def test_one_solve_serves_every_design_and_shows_a_bar(monkeypatch, capsys):
 
     model = gb.CurveModel(function, PRIOR, BOX, 0.03)
     theta = torch.tensor([[0.0, -1], [0.1, -1], [0, -1.2]]).repeat(5, 1)
-    monkeypatch.setattr(effort, "PATIENCE", 0)
+    monkeypatch.setattr(progress, "PATIENCE", 0)
     calls.clear(), capsys.readouterr()
     model.outcome(theta, torch.tensor(TIMES)[:, None, None])
     full = [t.tolist() for t in calls if len(t) > 2]  # The rest are a check at the two edges.
@@ -394,29 +392,86 @@ def test_one_solve_serves_every_design_and_shows_a_bar(monkeypatch, capsys):
     assert not capsys.readouterr().err
 
 
-def test_a_sampler_that_strays_to_stiff_rates_reaches_the_posterior():
-    model, data = gb.CurveModel(solved, PRIOR, BOX, 0.1), torch.tensor([[[2.0]], [[0.4]]])
-    sampler, rng = SMC(particles=128, moves=4, inflation_probability=0.1), Random(0, [0])
-    theta = sampler(model, BAYES, model.prior, Data(data[:1], data[1]), rng).theta[0]
-    assert 0.35 < means(model, theta, [2.0]).mean() < 0.5  # The prior expects 0.6 ± 0.4.
-    assert 0.07 < means(model, theta, [2.0]).std() < 0.13
+def costs_its_rate(rates):
+    """A decay that does not broadcast, and notes each k: an ODE solver's work grows with it."""
 
-
-def test_an_endless_call_far_from_the_prior_is_abandoned():
-    def counts(t, a, k):
-        clock = 0.0
-        while clock < 10:
-            clock += 1 / k
+    def function(t, a, k):
+        rates.append(float(k))
         return decay(t, a, k)
 
-    tracer, theta = sys.gettrace(), torch.tensor([[0, 50.0], [6, -1], [0, -1]], dtype=torch.float64)
-    for function in (solved, counts):
-        model = gb.CurveModel(function, PRIOR, BOX, 0.03)
-        expected = [np.nan, *decay(1.0, *theta[1:].exp().T.numpy())]
-        np.testing.assert_allclose(means(model, theta, [1.0])[0], expected, rtol=1e-3)
-    with pytest.warns(UserWarning, match="posterior may be cut short"):
-        means(model, model.prior.points(40) + 30, [1.0])
-    assert sys.gettrace() is tracer
+    return function
+
+
+@pytest.mark.parametrize("loss", [None, BAYES], ids=["default", "Bayes"])
+def test_a_slow_function_is_not_called_far_from_the_prior_and_the_data(loss):
+    def largest_rate(slow):
+        rates = []
+        model = gb.CurveModel(costs_its_rate(rates), PRIOR, BOX, 0.03, slow=slow, progress=False)
+        experiment = gb.Experiment(model, loss)
+        experiment.tell(0.1, 1.25)
+        experiment.tell(experiment.ask(), 0.55)
+        experiment.predict(experiment.ask(2))
+        return max(rates)
+
+    assert largest_rate(slow=None) < PRIOR["k"].ppf(stats.norm.cdf(5)) < 1e6 < largest_rate(False)
+
+
+def test_a_function_that_is_declared_slow_gets_one_value_at_a_time():
+    rates = []
+    hidden_loop = np.vectorize(costs_its_rate(rates), otypes=[float])
+    model = gb.CurveModel(hidden_loop, PRIOR, BOX, 0.03, slow=True)
+    assert model.slow and not model.broadcasts and max(rates) < PRIOR["k"].ppf(1 - 1e-6)
+
+
+@pytest.mark.parametrize(("k", "loss"), [(45, None), (0.02, None), (9, BAYES)])
+def test_a_slow_function_is_followed_to_a_truth_far_outside_the_prior(k, loss):
+    """The rates are 10, −5 and 7 sds from the prior's median."""
+    t, rates = np.geomspace(0.05, 3, 12) / k, []
+    y = decay(t, 1.3, k) + 0.03 * stats.norm.ppf((np.arange(12) * 5 % 12 + 0.5) / 12)
+    posteriors = []
+    for function in (decay, costs_its_rate(rates)):
+        model = gb.CurveModel(function, PRIOR, gb.Box(0, t[-1]), 0.03, progress=False)
+        experiment = gb.Experiment(model, loss)
+        experiment.tell(t, y)
+        posteriors.append(experiment.posterior)
+    quick, slow = posteriors
+    ends = ["mean", "lower", "upper"]
+    assert (abs(slow - quick)[ends].max(axis=1) < 0.6 * quick["sd"]).all()
+    assert slow["mean"].k == pytest.approx(k, rel=0.1) and max(rates) < 10 * max(k, 1)
+
+
+def test_a_slow_function_reaches_a_far_truth_though_half_of_the_data_fit_the_prior():
+    prior, x = {"a": stats.norm(), "b": stats.norm()}, np.array([-4.0, 4] * 4)
+    line = gb.CurveModel(
+        lambda x, a, b: float(a) + b * x, prior, gb.Box(-4, 4), 0.8, progress=False
+    )
+    experiment = gb.Experiment(line)
+    experiment.tell(x, -15 + 4.5 * x + np.repeat([-1, -0.3, 0.3, 1], 2))
+    assert line.slow
+    np.testing.assert_allclose(experiment.posterior["mean"], [-15, 4.5], atol=0.5)
+
+
+def test_the_work_that_a_function_takes_changes_no_fit():
+    def laborious(t, a, k):
+        for _ in range(20_000 * (8.99 < k < 9.01)):
+            pass
+        return masks(t, a, k)
+
+    t, posteriors = np.linspace(0.01, 0.3, 6), []
+    for function in (masks, laborious):
+        model = gb.CurveModel(function, PRIOR, FROM_ZERO, 0.03, progress=False)
+        experiment = gb.Experiment(model, BAYES)
+        experiment.tell(t, decay(t, 1.3, 9))
+        posteriors.append(experiment.posterior)
+    assert posteriors[0].equals(posteriors[1]) and posteriors[0].upper.k > 9
+
+
+def test_data_that_put_no_upper_bound_on_a_rate_stop_the_search_with_a_warning():
+    rates, prior = [], {"a": stats.lognorm(0.02), "k": PRIOR["k"]}
+    model = gb.CurveModel(costs_its_rate(rates), prior, FROM_ZERO, 0.01, progress=False)
+    with pytest.warns(UserWarning, match="cut short.*slow=False"):
+        gb.Experiment(model).tell([0, 0.5] * 4, [1.01, 0.01, 0.99, -0.01] * 2)
+    assert 10 < max(rates) < 1000
 
 
 # Where the function fails
@@ -452,7 +507,7 @@ def test_a_posterior_holds_nothing_that_breaks_the_next_search():
     prior = {"a": stats.norm(1, 0.2), "k": stats.norm(0.5, 0.1)}
     model = gb.CurveModel(lambda t, a, k: a + np.log(1 + k * t), prior, FROM_ZERO, 0.1)
     experiment = gb.Experiment(model)
-    experiment.tell(0.0, 1.0)  # It says nothing of k, and the widened prior reaches below −0.1.
+    experiment.tell(0.0, 1.0)  # It says nothing of k, and the inflated prior reaches below −0.1.
     assert experiment.ask() > 3 and np.isfinite(experiment.predict([10]).to_numpy()).all()
 
 

@@ -13,8 +13,10 @@ from gboed_core.beliefs import Belief
 from gboed_core.beyond.losses.outliers import UnknownOutliers
 from gboed_core.beyond.smc.fit import Fit, noise_factors
 from gboed_core.beyond.smc.noise import factor
-from gboed_core.beyond.smc.sampler import LOG_ZERO
+from gboed_core.beyond.smc.region import Region, is_slow, least_squares_fit
+from gboed_core.beyond.smc.sampler import refuse_undefined
 from gboed_core.beyond.smc.scale_mixture import ScaleMixturePrior
+from gboed_core.beyond.smc.state import LOG_ZERO, SMCState
 from gboed_core.beyond.smc.target import Target, weights
 from gboed_core.beyond.smc.tempering import anneal, inject_mode, resample
 from gboed_core.inference import Data
@@ -44,7 +46,7 @@ class CheckedSMC:
     posterior prefers.
 
     With an `inflation_probability` above zero, the model's prior becomes a `ScaleMixturePrior`.
-    With `noise`, a factor on the stated noise is learnt too.
+    With `noise`, a factor on the stated noise is learnt too. A slow model is kept to a `Region`.
     """
 
     particles: int = 1024
@@ -65,40 +67,38 @@ class CheckedSMC:
     def __call__(self, model: Model, loss: Loss, previous: Belief, data: Data, rng: Random) -> Fit:
         if rng.batch_shape != data.designs.shape[:1]:
             raise ValueError(f"rng must hold one stream for each of {len(data.designs)} histories")
-        scale_mixture = previous.scale_mixture if isinstance(previous, Fit) else None
-        if scale_mixture is None or (scale_mixture.prior, scale_mixture.inflation_probability) != (
-            model.prior,
-            self.inflation_probability,
-        ):
-            scale_mixture = (
-                ScaleMixturePrior(model.prior, self.inflation_probability)
-                if self.inflation_probability
-                else None
-            )
-        fits = []
+        mixture, fits = self._scale_mixture(model.prior, previous), []
         for r in range(len(data.designs)):
             one = Data(data.designs[r, None], data.outcomes[r, None])
-            prior, before = scale_mixture or model.prior, previous.select(r)
+            prior, before = mixture or model.prior, previous.select(r)
             fits.append(self._one(model.select(r), loss, prior, before, one, rng.select(r)))
 
         def stacked(name: str) -> Tensor:
             return torch.stack([getattr(fit, name) for fit in fits])
 
         noise = stacked("noise") if self.noise else None
-        return Fit(
-            stacked("theta"), data, stacked("agreed"), stacked("weights"), noise, scale_mixture
-        )
+        return Fit(stacked("theta"), data, stacked("agreed"), stacked("weights"), noise, mixture)
+
+    def _scale_mixture(self, prior: Belief, previous: Belief) -> ScaleMixturePrior | None:
+        """That of the previous fit if it is the same, since making one draws from the prior."""
+        kept = previous.scale_mixture if isinstance(previous, Fit) else None
+        if kept and (kept.prior, kept.inflation_probability) == (prior, self.inflation_probability):
+            return kept
+        if self.inflation_probability:
+            return ScaleMixturePrior(prior, self.inflation_probability)
+        return None
 
     def _one(
         self, model: Model, loss: Loss, prior: Belief, previous: Belief, data: Data, rng: Random
     ) -> Fit:
         stream = rng.child("moves").to(torch.float64)
+        region = Region(model.prior) if is_slow(model) else None
 
         def target_after(known: int) -> Target:
-            return Target(model, loss, prior, self.noise, data, known, previous, rng)
+            return Target(model, loss, prior, self.noise, data, known, previous, rng, region)
 
-        def fit(particles: Tensor, agreed: bool) -> Fit:
-            points = particles[:-2].to(rng.dtype)
+        def fit(state: SMCState, agreed: bool) -> Fit:
+            points = state.points.to(rng.dtype)
             theta, noise = (points[:-1], points[-1]) if self.noise else (points, None)
             bare = Fit(theta.mT, data, torch.tensor(agreed), torch.ones(len(data)), noise)
             return replace(bare, weights=weights(model, loss, bare, data))
@@ -108,49 +108,52 @@ class CheckedSMC:
             known, points = len(previous.data), previous.theta.mT.double()
             points = points if previous.noise is None else torch.cat([points, previous.noise[None]])
             target = target_after(known)
-            particles = target(points.contiguous())
-            if _enough_effective_particles(particles[-1]):
-                particles, _, agreed = anneal(particles, target, 1, stream)
-                result = fit(particles, agreed)
+            target.follow(points)
+            state = target(points.contiguous())
+            if _enough_effective_particles(state.log_increment):
+                state, _, agreed = anneal(state, target, 1, stream)
+                result = fit(state, agreed)
                 grown = int(math.log(known, 1.5)) < int(math.log(len(data), 1.5))
                 if agreed and not grown and not _discounted(loss, result)[known:].any():
                     return result
-                alternatives.append(particles[:-2])
+                alternatives.append(state.points)
 
         target = target_after(0)
         points = target.draw(model.prior, 64, stream)
-        if not (target.logs(points)[1] < math.inf).all():
-            raise checks.NotFiniteError("the loss gave NaN or −infinity at a draw from the prior")
+        _, log_gibbs = target.logs(points)
+        refuse_undefined(target.model, data, points.mT[None], log_gibbs[None])
+        if region:
+            region.follow(least_squares_fit(model, data))
         size, best = max(self.particles, self.particles // 16 * len(points)) // 4 * 4, None
-        may_hide = self.noise and isinstance(loss, UnknownOutliers)
+        may_hide_outliers = self.noise and isinstance(loss, UnknownOutliers)
         for attempt in range(self.attempts):
             if attempt and size * 3**attempt * len(data) > MAX_TERMS:
                 break
-            particles = target(target.draw(prior, size * 3**attempt, stream).contiguous())
-            if not (particles[-1] > LOG_ZERO / 2).any():
+            state = target(target.draw(prior, size * 3**attempt, stream).contiguous())
+            if not (state.log_increment > LOG_ZERO / 2).any():
                 raise checks.NotFiniteError("the loss is infinite at every draw from the prior")
-            particles, evidence, agreed = anneal(particles, target, 1 + attempt, stream)
+            state, evidence, agreed = anneal(state, target, 1 + attempt, stream)
             # An estimate of the evidence is rarely far too high, so a much lower one missed a mode.
             if best is not None and evidence.max() < best - 7:
                 continue
             best = evidence.max()
             shares = torch.ones(2).double() if agreed else evidence.softmax(0)
-            shares = shares.repeat_interleave(particles.shape[1] // 2)[None]
-            particles = resample(particles, shares, stream, size)
+            shares = shares.repeat_interleave(state.size // 2)[None]
+            state = resample(state, shares, stream, size)
             for alternative in alternatives:
-                particles, agreed = inject_mode(particles, agreed, alternative, target, stream)
-            if may_hide and factor(particles[-3]).median() > 1:
-                plain = Target(model, loss, prior, False, data, 0, previous, rng)
+                state, agreed = inject_mode(state, agreed, alternative, target, stream)
+            if may_hide_outliers and factor(state.points[-1]).median() > 1:
+                plain = Target(model, loss, prior, False, data, 0, previous, rng, region)
                 alternatives.append(_at_stated_noise(plain, size, stream))
-                particles, agreed = inject_mode(particles, agreed, alternatives[-1], target, stream)
-                may_hide = False
-            result = fit(particles, agreed)
+                state, agreed = inject_mode(state, agreed, alternatives[-1], target, stream)
+                may_hide_outliers = False
+            result = fit(state, agreed)
             if agreed and (attempt or not _poor(loss, result)):
                 break
         return result
 
     def _extends(self, previous: Fit, data: Data) -> bool:
-        """Is this the previous history, well fitted, with more?"""
+        """Did the previous fit converge, and are these its data with more observations?"""
         old, known = previous.data, len(previous.data)
         return (
             bool(previous.agreed)
@@ -163,24 +166,24 @@ class CheckedSMC:
 
 def _at_stated_noise(target: Target, size: int, rng: Random) -> Tensor:
     """Points of a `target` that has no noise factor, each with a u at which the factor is 1."""
-    particles = target(target.draw(target.prior, size, rng).contiguous())
-    return torch.cat(
-        [anneal(particles, target, 1, rng).particles[:-2], 1.6 * rng.uniform(1, size) - 1]
-    )
+    start = target(target.draw(target.prior, size, rng).contiguous())
+    theta = anneal(start, target, 1, rng).state.points
+    return torch.cat([theta, 1.6 * rng.uniform(1, size) - 1])
 
 
-def _enough_effective_particles(added: Tensor) -> bool:
-    """Do enough of the particles explain the new observations, by their effective size?"""
-    return bool(added.max() > LOG_ZERO / 2 and added.softmax(0).square().sum() * len(added) < 20)
+def _enough_effective_particles(log_weights: Tensor) -> bool:
+    """Would these weights leave an effective sample size above a twentieth of the particles?"""
+    if log_weights.max() <= LOG_ZERO / 2:
+        return False
+    return bool(log_weights.softmax(0).square().sum() * len(log_weights) < 20)
 
 
 def _poor(loss: Loss, fit: Fit) -> bool:
-    """Has the fit given up on the data, as noise or as outliers?"""
+    """Does the fit explain the data mostly as noise, or as outliers?"""
     if len(fit.data) <= 2 * fit.theta.shape[-1] + 2:
         return False
-    return bool(
-        noise_factors(fit).median() > 5 or 2 * _discounted(loss, fit).sum() >= len(fit.data)
-    )
+    discounted = _discounted(loss, fit).sum()
+    return bool(noise_factors(fit).median() > 5 or 2 * discounted >= len(fit.data))
 
 
 def _discounted(loss: Loss, fit: Fit) -> Tensor:

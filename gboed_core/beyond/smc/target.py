@@ -1,4 +1,4 @@
-"""The Gibbs posterior of one history, as a density that a sampler can climb to."""
+"""The Gibbs posterior of one history, as the target density of a tempered sampler."""
 
 import torch
 from torch import Tensor
@@ -9,7 +9,8 @@ from gboed_core.beyond.losses.calibration import observation_weights
 from gboed_core.beyond.losses.outliers import UnknownOutliers
 from gboed_core.beyond.smc.fit import with_noise
 from gboed_core.beyond.smc.noise import Rescaled
-from gboed_core.beyond.smc.sampler import LOG_ZERO
+from gboed_core.beyond.smc.region import Region
+from gboed_core.beyond.smc.state import LOG_ZERO, SMCState
 from gboed_core.inference import Data
 from gboed_core.losses import Loss
 from gboed_core.models import Model
@@ -23,8 +24,9 @@ BLOCK = 128
 class Target:
     """Points are columns (q, n): θ, and then the noise's u if `noise` is learnt.
 
-    The first `known` observations are in the density that the sampler starts from, and the rest
-    are what it adds. `previous` tunes an adaptive loss.
+    The first `known` observations are in the base density that the sampler starts from, and the
+    rest are its increment. `previous` tunes an adaptive loss. Outside a `region` the density is
+    zero, and the model is not evaluated.
     """
 
     def __init__(
@@ -37,9 +39,10 @@ class Target:
         known: int,
         previous: Belief,
         rng: Random,
+        region: Region | None = None,
     ) -> None:
         self.model, self.prior, self.noise = Rescaled(model) if noise else model, prior, noise
-        self.known, self.dtype = known, rng.dtype
+        self.known, self.dtype, self.region = known, rng.dtype, region
         self.blocks = [
             (block, block.tune(model, loss, previous, len(data), rng))
             for block in _blocks(Data(data.designs.to(rng.dtype), data.outcomes))
@@ -49,13 +52,27 @@ class Target:
         theta = prior.sample(n, rng).mT
         return torch.cat([theta, rng.normal(1, n)]) if self.noise else theta
 
-    def __call__(self, points: Tensor) -> Tensor:
-        """The points with two more rows: the log density at the start, and what is added to it."""
-        return torch.cat([points, self.logs(points).nan_to_num(LOG_ZERO, LOG_ZERO, LOG_ZERO)])
+    def follow(self, points: Tensor) -> None:
+        """Let the region, if there is one, grow to surround these particles."""
+        if self.region:
+            self.region.follow(self._theta(points))
+
+    def __call__(self, points: Tensor) -> SMCState:
+        if not self.region:
+            return SMCState.of(points, *self.logs(points))
+        inside = self.region.contains(self._theta(points))
+        logs = points.new_full((2, len(inside)), LOG_ZERO)
+        if inside.any():
+            logs[:, inside] = self.logs(points[:, inside])
+        return SMCState.of(points, *logs)
+
+    def _theta(self, points: Tensor) -> Tensor:
+        return points[:-1] if self.noise else points
 
     def logs(self, points: Tensor) -> Tensor:
-        theta, start = (points[:-1], -0.5 * points[-1] ** 2) if self.noise else (points, 0.0)
-        start = self.prior.log_prob(theta.mT) + start
+        """The log base density and the log increment, (2, n). They may be NaN."""
+        log_noise_prior = -0.5 * points[-1] ** 2 if self.noise else 0.0
+        start = self.prior.log_prob(self._theta(points).mT) + log_noise_prior
         old, new = [], []
         for k, (block, loss) in enumerate(self.blocks):
             outcome, y = block.under(self.model, points.to(self.dtype).mT[None])
@@ -98,8 +115,8 @@ def _blocks(data: Data) -> list[Data]:
 def weights(model: Model, loss: Loss, belief: Belief, data: Data) -> Tensor:
     """How much each observation of one history counts, from 0 to 1: (t,).
 
-    Under `UnknownOutliers` it is the probability of being no outlier. Under any other loss it is
-    the share of its pull under Bayes' rule.
+    Under `UnknownOutliers` it is the probability of being an inlier. Under any other loss it is
+    the observation's influence on θ, relative to its influence under Bayes' rule.
     """
     if not isinstance(loss, UnknownOutliers):
         return observation_weights(model, loss, belief, data)[0]

@@ -1,4 +1,4 @@
-"""Find out, by trying, how a user's function may be called.
+"""Find out, by trial, how a user's function may be called.
 
 That a call runs and gives the right shape proves nothing: `t - t.mean()` and `np.sum([a, b])` both
 do. So each larger call is compared with smaller ones.
@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gboed_core.experiment.models import effort
 from gboed_core.experiment.models.arguments import Bound
 from gboed_core.experiment.models.calls import Caller, Layout, UndefinedError, Values, described
 
@@ -21,6 +20,8 @@ SOLVER_ERROR = 0.02
 
 
 class CallingConvention(NamedTuple):
+    """How to call the function on designs, and what the trials showed of it."""
+
     caller: Caller
     error: float = 0.0
     """How far a typical curve moves at one design when the others change."""
@@ -42,7 +43,7 @@ def over_designs(
         caller = Caller(function, layout)
         curves = _curves(caller, designs, values)
         if not np.isnan(curves).all():
-            _refuse_chance(curves, _curves(caller, designs, values))
+            _refuse_randomness(curves, _curves(caller, designs, values))
             return (
                 _independent(caller, designs, values, curves)
                 if layout
@@ -65,10 +66,8 @@ def broadcasts(caller: Caller, designs: np.ndarray, values: Values) -> bool:
     few = [x[:TRIED] for x in values]
     if caller.checked(designs, few, range(TRIED)) is None:
         return False
-    # `np.vectorize` and the like only hide the loop, with no progress bar and no limit.
-    twice = [np.concatenate([x, x]) for x in few]
-    work = effort.steps(lambda: caller.many(designs, few))
-    if effort.steps(lambda: caller.many(designs, twice)) > work + TRIED:
+    # `np.vectorize` and the like only hide the loop. Unlike arithmetic, they fail on no values.
+    if caller.many(designs, [x[:0] for x in values]) is None:
         return False
     return caller.checked(designs, values, range(len(values[0]))) is not None
 
@@ -77,7 +76,7 @@ def _curves(caller: Caller, designs: np.ndarray, values: Values) -> np.ndarray:
     return np.stack([caller.one_or_nan(designs, values, row) for row in range(TRIED)])
 
 
-def _refuse_chance(curves: np.ndarray, again: np.ndarray) -> None:
+def _refuse_randomness(curves: np.ndarray, again: np.ndarray) -> None:
     if not np.allclose(curves, again, rtol=1e-10, atol=0, equal_nan=True):
         raise ValueError(
             "the function gives another answer each time that it is run. It must return the mean "
@@ -96,15 +95,15 @@ def _independent(
 
     def moved(trial: Caller, subsets: list[np.ndarray]) -> np.ndarray:
         """The largest change in each curve. A call that fails is no evidence, and gives NaN."""
-        gaps = [_curves(trial, designs[k], values) - curves[:, k] for k in subsets if len(k)]
-        return np.fmax.reduce(abs(np.hstack(gaps)), axis=1)
+        changes = [_curves(trial, designs[k], values) - curves[:, k] for k in subsets if len(k)]
+        return np.fmax.reduce(abs(np.hstack(changes)), axis=1)
 
     alone = moved(replace(caller, layout=None), [rows])
-    singly, gaps = not np.isnan(alone).all(), np.fmax(alone, moved(caller, subsets))
-    from_zero = (gaps > allowed).any() and not singly and designs[0].tolist() == [0]
+    singly, changes = not np.isnan(alone).all(), np.fmax(alone, moved(caller, subsets))
+    from_zero = (changes > allowed).any() and not singly and designs[0].tolist() == [0]
     if from_zero:
-        gaps = moved(caller, [np.union1d(0, k) for k in subsets])
-    if (gaps > allowed).any():
+        changes = moved(caller, [np.union1d(0, k) for k in subsets])
+    if (changes > allowed).any():
         raise ValueError(
             "the function's value at one design depends on the other designs, as through t.mean(), "
             "len(t), np.cumsum or a solver's loose tolerance. If it takes t[0] as the start, put "
@@ -112,5 +111,5 @@ def _independent(
             "one design at a time, give pointwise=True"
         )
     return CallingConvention(
-        replace(caller, singly=singly), float(np.nanmedian(gaps)), bool(from_zero)
+        replace(caller, singly=singly), float(np.nanmedian(changes)), bool(from_zero)
     )

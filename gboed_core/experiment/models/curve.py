@@ -40,6 +40,9 @@ class CurveModel(Model):
 
     How to call the function is found by trial. With `pointwise` it only ever gets one design and
     one value of the parameters. `progress=False` hides the bar that a slow function shows.
+
+    A `slow` function, such as an ODE solve, is evaluated outside the prior's range only where the
+    data lead. By default a function is taken to be slow unless it `broadcasts`.
     """
 
     def __init__(
@@ -50,6 +53,7 @@ class CurveModel(Model):
         noise: object = None,
         *,
         pointwise: bool = False,
+        slow: bool | None = None,
         progress: bool = True,
     ) -> None:
         if not isinstance(prior, Mapping) or not all(isinstance(name, str) for name in prior):
@@ -57,6 +61,7 @@ class CurveModel(Model):
         if not prior:
             raise ValueError("the model has no parameters: give at least one a prior")
         checks.one_of("pointwise", pointwise, True, False)
+        checks.one_of("slow", slow, True, False, None)
         checks.one_of("progress", progress, True, False)
         self._noise = None if noise is None else _checked_noise(noise)
         if "noise" in prior and not isinstance(self._noise, float):
@@ -66,7 +71,8 @@ class CurveModel(Model):
         bound = Bound(function, list(prior), space)
         self._space = _named(space, bound.variables)
         named = {name: checked(name, each) for name, each in prior.items()}
-        self._curves = Curves(bound, Marginals(named), self._space, pointwise, progress)
+        self._curves = Curves(bound, Marginals(named), self._space, pointwise, bool(slow), progress)
+        self._slow = not self._curves.broadcasts if slow is None else bool(slow)
         if not isinstance(self._noise, float):
             named["noise"] = self._noise or _vague(self._curves.examples, self._at_values(named))
         self._prior, self._warned = _Prior(Marginals(named), self._curves), False
@@ -84,6 +90,11 @@ class CurveModel(Model):
     def broadcasts(self) -> bool:
         """Whether the function is called on many values of the parameters at once."""
         return self._curves.broadcasts
+
+    @property
+    def slow(self) -> bool:
+        """Whether the sampler keeps to the prior's range until the data lead it further."""
+        return self._slow
 
     def outcome(self, theta: Tensor, designs: Tensor) -> Normal:
         own, xi = (
@@ -205,13 +216,16 @@ def _vague(curves: np.ndarray, peaks: np.ndarray) -> LogNormal:
     The median is a whole power of ten, so that a saved experiment does not hang on the draws.
     """
     middle = np.median(curves)
-    gaps, spreads = abs(curves - middle), [*np.nanmedian(abs(peaks - middle), 0)]
+    deviations, spreads = abs(curves - middle), [*np.nanmedian(abs(peaks - middle), 0)]
     pairs = abs(curves - np.roll(curves, (1, curves.shape[1] // 3), (0, 1)))
     sizes = np.sort(np.log10(pairs[pairs > 0]))
     alike = np.searchsorted(sizes, sizes + 1) - np.arange(len(sizes))
     if alike.max(initial=0) >= 8:
-        spreads += 10 ** sizes[alike.argmax() + alike.max() // 2], np.quantile(gaps[gaps > 0], 0.75)
-    elif max(spreads, default=0) <= gaps.max():
+        spreads += (
+            10 ** sizes[alike.argmax() + alike.max() // 2],
+            np.quantile(deviations[deviations > 0], 0.75),
+        )
+    elif max(spreads, default=0) <= deviations.max():
         raise ValueError(
             "the function is constant at nearly every design, so it gives the noise no scale: "
             "give noise= a number or a prior"

@@ -1,41 +1,42 @@
 """A user's function on many θ, and the θ at which it has no curve.
 
 A θ is ruled out if the function fails at an edge of the design space. Every call includes the
-edges, so the verdict does not depend on the designs asked for, and a posterior fitted at some
-designs holds no θ that breaks the search among the others. Such a θ gives NaN, which is zero
-density to `SMC`.
-
-The sampler also tries values far outside the prior, where a rate of 10²⁰ would keep an ODE solver
-busy for ever. Those are first tried under a limit on their work.
+edges, so whether θ is ruled out does not depend on the designs asked for, and a posterior fitted at
+some designs holds no θ that breaks the search among the others. Such a θ gives NaN, which is zero
+density to the samplers.
 """
 
 import warnings
-from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from gboed_core.experiment.models import call_checks, effort
+from gboed_core.experiment.models import call_checks
 from gboed_core.experiment.models.arguments import Bound
 from gboed_core.experiment.models.calls import UndefinedError, Values, described, quietly
 from gboed_core.experiment.models.marginals import Marginals
+from gboed_core.experiment.models.progress import Progress
 from gboed_core.randomness import Random
 from gboed_core.spaces import Box, Space
 
 MOST_RULED_OUT = 0.1
 """The share of the prior beyond which failures are taken for a mistake in the model."""
-WORK = 20
-"""Outside the prior, a call may take this many times the work of the dearest trial."""
 
 
 class Curves:
     """The function's values, by the fastest kind of call that gives the right ones."""
 
     def __init__(
-        self, function: Bound, prior: Marginals, space: Space, pointwise: bool, progress: bool
+        self,
+        function: Bound,
+        prior: Marginals,
+        space: Space,
+        pointwise: bool,
+        slow: bool,
+        progress: bool,
     ) -> None:
-        self._prior, self._progress, self._edges = prior, effort.Progress(progress), _edges(space)
+        self._prior, self._progress, self._edges = prior, Progress(progress), _edges(space)
         self.size = prior.size
         draws = prior.sample(1024, Random("trial"))
         self._scale = (draws.quantile(0.84, 0) - draws.quantile(0.16, 0)) / 2
@@ -49,10 +50,9 @@ class Curves:
                 function, self._names, designs, values, pointwise
             )
             self._caller = self.convention.caller
-            self.broadcasts = not pointwise and call_checks.broadcasts(self._caller, designs, wider)
-            at_edges = partial(self._caller.one_or_nan, self._edges, values)
-            work = max(effort.steps(partial(at_edges, row)) for row in range(call_checks.TRIED))
-        self._limit, self._warned = WORK * max(work, 500), True  # There is no posterior yet.
+            singly = pointwise or slow
+            self.broadcasts = not singly and call_checks.broadcasts(self._caller, designs, wider)
+        self._warned = True  # There is no posterior yet.
 
         curves, _ = self(theta, designs)
         failed = np.isnan(curves[:, 0])
@@ -80,8 +80,8 @@ class Curves:
         curves = self._table(theta, asked)
         failed = theta[np.isnan(curves[:, 0])]
         if len(failed):
-            usual = failed[self._usual(failed)]
-            for one in usual[self.defined(usual)][:1]:
+            plausible = failed[self._within_prior(failed)]
+            for one in plausible[self.defined(plausible)][:1]:
                 reason, cause = self.failure(one, asked)
                 raise ValueError(
                     "the function must have a value at every design, for any parameters that give "
@@ -103,8 +103,6 @@ class Curves:
         values = self._values(theta[None])
         start = f"With {described(self._names, values, 0)}, it"
         with quietly():
-            if not self._usual(theta[None])[0] and self._too_slow(values, 0):
-                return f"{start} took over {WORK} times its usual work, as a stiff ODE does", None
             try:
                 self._caller.one(self._edges if designs is None else designs, values, 0)
             except UndefinedError as error:
@@ -123,12 +121,11 @@ class Curves:
         return self._each(torch.from_numpy(distinct), designs)[places.reshape(-1)]
 
     def _each(self, theta: Tensor, designs: np.ndarray) -> np.ndarray:
-        values, usual = self._values(theta), self._usual(theta)
+        values = self._values(theta)
         curves = np.full((len(theta), len(designs)), np.nan)
         with quietly():
             for row in self._progress.over(len(theta)):
-                if usual[row] or not self._too_slow(values, row):
-                    curves[row] = self._caller.one_or_nan(designs, values, row)
+                curves[row] = self._caller.one_or_nan(designs, values, row)
         return curves
 
     def _warn_of_cut(self, theta: Tensor, failed: Tensor) -> None:
@@ -144,17 +141,13 @@ class Curves:
             self._warned = True
 
     def _moved(self, theta: Tensor, at_edges: np.ndarray) -> float:
-        rows = np.flatnonzero(~np.isnan(at_edges[:32, 0]) & self._usual(theta[:32]))[:5]
+        rows = np.flatnonzero(~np.isnan(at_edges[:32, 0]) & self._within_prior(theta[:32]))[:5]
         values = self._values(theta[:32])
         with quietly():
-            gaps = [self._caller.one_or_nan(self._edges, values, k) - at_edges[k] for k in rows]
-        return float(np.median(np.nan_to_num(np.abs(gaps).max(1)))) if gaps else 0.0
+            changes = [self._caller.one_or_nan(self._edges, values, k) - at_edges[k] for k in rows]
+        return float(np.median(np.nan_to_num(np.abs(changes).max(1)))) if changes else 0.0
 
-    def _too_slow(self, values: Values, row: int) -> bool:
-        call = partial(self._caller.one_or_nan, self._edges, values, row)
-        return effort.steps(call, self._limit) > self._limit
-
-    def _usual(self, theta: Tensor) -> np.ndarray:
+    def _within_prior(self, theta: Tensor) -> np.ndarray:
         """Whether θ lies among the prior's own draws."""
         return (self._prior.log_prob(theta) >= self._least_density).numpy()
 
