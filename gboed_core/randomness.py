@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import hashlib
 import math
+import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -17,6 +18,10 @@ from functools import cache, cached_property
 import numpy as np
 import torch
 from torch import Tensor
+
+GLOBAL_STATE = threading.RLock()
+"""Held while a setting that all threads share is changed and put back: torch's generator and its
+validation of distributions, Pyro's stack of handlers, or the warnings filters."""
 
 
 @dataclass(frozen=True)
@@ -90,7 +95,7 @@ class Random:
     @contextmanager
     def seeding_torch(self) -> Iterator[None]:
         """Let torch and Pyro distributions sample from this stream, then restore their state."""
-        with torch.random.fork_rng(devices=[]):
+        with GLOBAL_STATE, torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(int(self._generators[0].random_raw()))
             yield
 

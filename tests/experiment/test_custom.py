@@ -1,6 +1,7 @@
 """Users' own models, against the built-in ones, closed forms and Pyro."""
 
 import math
+from contextlib import nullcontext
 
 import numpy as np
 import pyro
@@ -102,6 +103,10 @@ def test_a_replication_draws_the_same_in_any_batch():
         lambda x, w: dist.Categorical(logits=w * x),
         lambda x, w: dist.Binomial(10, logits=w @ x),
         lambda x, w: dist.LogNormal(w[:1], 0.5),
+        lambda x, w: dist.Normal(w, x).to_event(1),
+        lambda x, w: dist.TransformedDistribution(
+            dist.Gamma(w[0].exp(), 1 + x[0]), dist.transforms.ExpTransform().inv
+        ),
         lambda x, w: dist.MixtureSameFamily(dist.Categorical(x), dist.Normal(w, 1.0)),
     ],
 )
@@ -182,7 +187,8 @@ def test_score_matching_refuses_a_discrete_outcome_and_names_a_loss_that_works(l
 def test_a_faulty_model_is_refused_when_it_is_made(prior, likelihood, message):
     with pytest.raises((TypeError, ValueError), match=message):
         gb.CustomModel(prior, likelihood, BOX)
-    assert torch.distributions.Distribution._validate_args
+    with pytest.raises(ValueError, match="parameter scale"):  # Torch still validates.
+        dist.Normal(0.0, -1.0)
 
 
 @pytest.mark.parametrize(
@@ -199,6 +205,13 @@ def test_what_a_program_cannot_mean_is_refused(extra, message):
     with pytest.raises(ValueError, match=message):
         gb.PyroModel(lambda x: (extra(x), line(x)), BOX)
     assert set(pyro.get_param_store()) == before
+
+
+@pytest.mark.parametrize("mask", [False, torch.tensor(False), True])
+def test_a_mask_is_refused_unless_it_does_nothing(mask):
+    """This reads a private attribute of Pyro's, and is why Pyro's version is bounded."""
+    with nullcontext() if mask is True else pytest.raises(ValueError, match="masked"):
+        gb.CustomModel(NORMAL, lambda x, a: dist.Normal(a * x, 1.0).mask(mask), BOX)
 
 
 def test_a_misnamed_outcome_lists_the_sites():

@@ -4,6 +4,7 @@ The reference is always a call on one value of the parameters. A call on many at
 faster way to the same numbers, and is checked against the reference each time.
 """
 
+import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -13,6 +14,7 @@ from typing import Any, Literal
 import numpy as np
 
 from gboed_core.experiment.models.arguments import Bound
+from gboed_core.randomness import GLOBAL_STATE
 
 Values = Sequence[np.ndarray]
 """n values of each parameter: (n, ...)."""
@@ -26,9 +28,21 @@ class UndefinedError(Exception):
 
 @contextmanager
 def quietly() -> Iterator[None]:
-    """Overflows are expected far from the prior. But `odeint` only warns when it has failed."""
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")
+    """Hide this thread's warnings, since overflows are expected far from the prior.
+
+    A filter applies to every thread, so none is set for a `UserWarning`, which another experiment
+    may be giving. `odeint` only warns when it has failed, so that warning is made an error.
+    """
+    with GLOBAL_STATE, warnings.catch_warnings(), np.errstate(all="ignore"):
+        thread, show = threading.get_ident(), warnings.showwarning
+
+        def show_those_of_other_threads(*args: Any, **kwargs: Any) -> None:
+            if threading.get_ident() != thread:
+                show(*args, **kwargs)
+
+        warnings.showwarning = show_those_of_other_threads
+        for category in (RuntimeWarning, DeprecationWarning, FutureWarning):
+            warnings.simplefilter("ignore", category)
         warnings.filterwarnings("error", ".*Run with full_output")
         yield
 

@@ -26,7 +26,7 @@ from gboed_core.experiment.models.pyro_sites import Site
 from gboed_core.experiment.models.vectorise import Precision, leaves, over_pairs, over_rows
 from gboed_core.io import labels
 from gboed_core.models import Model
-from gboed_core.randomness import Random
+from gboed_core.randomness import GLOBAL_STATE, Random
 from gboed_core.spaces import Candidates, Space
 
 
@@ -99,7 +99,7 @@ class _Program(Model):
             values[name] = _Value(prior, free, biject_to(prior.support)(free))
             return values[name].value
 
-        with Precision(theta.dtype):
+        with GLOBAL_STATE, Precision(theta.dtype):
             outcome = self._run(site, design)
         for name in parts.keys() - values.keys():
             raise ValueError(f"the site {name!r} is in some runs of the program and not others")

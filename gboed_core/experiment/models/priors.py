@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.distributions import Distribution, biject_to
 
 from gboed_core.experiment.models.vectorise import Precision
+from gboed_core.randomness import GLOBAL_STATE
 
 
 def _layers(distribution: Any) -> list[Any]:
@@ -16,15 +17,17 @@ def _layers(distribution: Any) -> list[Any]:
 
 
 def is_masked(distribution: Distribution) -> bool:
-    """Whether Pyro's `mask` takes any of its density away."""
+    """Whether Pyro's `mask` takes any of its density away. Pyro has no public way to ask."""
     return any(getattr(layer, "_mask", True) is not True for layer in _layers(distribution))
+
+
+def is_delta(distribution: Any) -> bool:
+    return type(_layers(distribution)[-1]).__name__ == "Delta"
 
 
 def fixed_value(distribution: Any) -> Tensor | None:
     """The one value of Pyro's `Delta`, which is a constant or a formula and not a parameter."""
-    if type(_layers(distribution)[-1]).__name__ != "Delta":
-        return None
-    return distribution.rsample()
+    return distribution.rsample() if is_delta(distribution) else None
 
 
 def checked_draw(name: str, prior: Distribution) -> Tensor:
@@ -63,7 +66,7 @@ class Rounding(Precision):
 
     def check(self, name: str, prior: Distribution) -> None:
         """Rounding matters when it can move the prior by a tenth of its spread."""
-        with torch.random.fork_rng(devices=[]):
+        with GLOBAL_STATE, torch.random.fork_rng(devices=[]):
             draws = _layers(prior)[-1].sample(torch.Size([64])).reshape(64, -1)
         centres, spreads = draws.mean(0), draws.std(0)
         for centre in centres[centres.abs() * 2**-24 > spreads / 10].tolist():

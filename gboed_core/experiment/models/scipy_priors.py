@@ -1,6 +1,5 @@
 """A distribution of `scipy.stats` as one of torch's, so that both kinds of prior take one path."""
 
-import warnings
 from typing import Any
 
 import numpy as np
@@ -9,6 +8,7 @@ from torch import Size, Tensor
 from torch.distributions import Distribution, MultivariateNormal, constraints
 
 from gboed_core.experiment.models import priors
+from gboed_core.experiment.models.calls import quietly
 
 
 def as_torch(name: str, prior: Any) -> Distribution:
@@ -81,5 +81,5 @@ class _SciPy(Distribution):
         return torch.tensor(np.clip(draws, low, high), dtype=torch.float64)
 
     def log_prob(self, value: Tensor) -> Tensor:
-        with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+        with quietly():
             return torch.tensor(self._prior.logpdf(value.detach().numpy()), dtype=torch.float64)

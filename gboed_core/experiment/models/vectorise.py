@@ -5,6 +5,7 @@ tensors for leaves, so it is taken apart inside the map and put together again o
 """
 
 import copy
+import weakref
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -13,6 +14,8 @@ import torch
 from torch import Size, Tensor
 from torch.distributions import Distribution, Independent, Transform
 from torch.overrides import TorchFunctionMode
+
+from gboed_core.randomness import GLOBAL_STATE
 
 
 class Precision(TorchFunctionMode):
@@ -76,29 +79,48 @@ def leaves(distribution: Distribution) -> list[Tensor]:
     return found
 
 
-def _rebuild(x: Any, leaf: Callable[[Tensor], Any], shape: Callable[[Size], Size]) -> Any:
-    """A copy of x with each tensor, and each distribution's batch shape, replaced."""
-    if isinstance(x, Tensor):
-        return leaf(x)
-    if type(x) in (list, tuple):
-        return type(x)(_rebuild(item, leaf, shape) for item in x)
-    if not isinstance(x, Distribution | Transform):
-        return x
-    result = copy.copy(x)
-    for name, value in vars(x).items():
-        if name != "_inv" or type(x).__name__ == "_InverseTransform":
-            vars(result)[name] = _rebuild(value, leaf, shape)
-    if isinstance(x, Distribution):
-        vars(result).update(_batch_shape=shape(x.batch_shape), _validate_args=False)
-    return result
+def _rebuild(root: Any, leaf: Callable[[Tensor], Any], shape: Callable[[Size], Size]) -> Any:
+    """A copy of a distribution with each tensor, and each batch shape, replaced."""
+    copies: dict[int, Any] = {}  # A transform and its inverse refer to each other.
+
+    def visit(x: Any) -> Any:
+        if isinstance(x, Tensor):
+            return leaf(x)
+        if type(x) in (list, tuple):
+            return type(x)(map(visit, x))
+        if isinstance(x, weakref.ref):  # A cached inverse, which is made again if it is needed.
+            return None
+        if not isinstance(x, Distribution | Transform):
+            return x
+        if id(x) not in copies:
+            result = copies[id(x)] = copy.copy(x)
+            vars(result).update({name: visit(value) for name, value in vars(x).items()})
+            if isinstance(result, Distribution):
+                batch_shape, event_shape = shape(result.batch_shape), result.event_shape
+                Distribution.__init__(result, batch_shape, event_shape, validate_args=False)
+        return copies[id(x)]
+
+    return visit(root)
 
 
 @contextmanager
 def unvalidated() -> Iterator[None]:
     """Torch's checks branch on values, which a map cannot. Bad values show up as NaN instead."""
-    before = Distribution._validate_args
-    Distribution.set_default_validate_args(False)
-    try:
-        yield
-    finally:
-        Distribution.set_default_validate_args(before)
+    with GLOBAL_STATE:
+        before = _Probe().validated
+        Distribution.set_default_validate_args(False)
+        try:
+            yield
+        finally:
+            Distribution.set_default_validate_args(before)
+
+
+class _Probe(Distribution):
+    """Notes whether torch validates it. Torch can set that default, but cannot report it."""
+
+    validated = False
+
+    @property
+    def arg_constraints(self) -> dict[str, Any]:
+        self.validated = True
+        return {}
