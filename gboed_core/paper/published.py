@@ -65,7 +65,33 @@ def jobs(table: int) -> dict[Row, Config]:
     def omega(row: Row) -> float | None:
         return {9: 0.2 if row.scenario == "wrong_noise" else 0.4, 12: 0.1}.get(table)
 
-    return {row: row.configure(omega(row)) for row in cells()[table]}
+    return {row: row.configure(omega(row)) for row in cells().get(table, {})}
+
+
+def printed(job: Config) -> dict[str, Printed]:
+    """The paper's final metrics for this very experiment, or none if it has not run it."""
+    return _by_job().get(job, {})
+
+
+@cache
+def _by_job() -> dict[Config, dict[str, Printed]]:
+    tables = (7, 9, 12, 5, 8, 11)  # where two show one experiment, the main table comes last
+    return {job: cells()[table][row] for table in tables for row, job in jobs(table).items()}
+
+
+def lowest(table: int, row: Row, metric: str) -> float:
+    """The lowest mean that a published table has in the problem, scenario and d of `row`."""
+    rivals = (
+        values[metric]
+        for other, values in cells().get(table, {}).items()
+        if other._replace(method=row.method) == row and metric in values
+    )
+    return min((float(each.mean) for each in rivals), default=math.nan)
+
+
+def laplante_or_fixed(c: float | None) -> str:
+    """The name of the weighted loss with this fixed c, or without one under Laplante's rule."""
+    return "Laplante" if c is None else named("IMQ", "c", c)
 
 
 def named(method: str, setting: str, value: float) -> str:

@@ -1,26 +1,35 @@
-"""What a notebook holds: a scale, a seed, the runs, and the folders to write to.
+"""What a notebook holds: its parameters, its runs, and the folders to write to.
 
 Only `gboed reproduce`, at scale full with no parameter changed, *publishes*: it sets
 $GBOED_PUBLISH, and a study then writes to results/ and figures/. Any other execution writes
-under output/<scale>/, which git ignores.
+under output/<scale>/, which git ignores. There results/ and figures/ hold the latest run, and a
+folder such as omega=0.5/ or default/ holds a lasting copy for each set of parameters.
 """
 
 import re
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
+from IPython.display import display
 
+from gboed_core._files import write_atomically
 from gboed_core.batch import parameters, plan, project, workers
 from gboed_core.batch.environment import settings
 from gboed_core.batch.store import Block, Job, Runs, Store, blocks
 from gboed_core.paper.jobs import PROTOCOLS, Config
+from gboed_core.paper.notebook_parameters import Parameter, Parameters, Reader
+from gboed_core.paper.scenarios import REPLICATIONS
 
 SCALES = ("quick", "full", "literal")
 QUICK_REPLICATIONS = 3
+
+FILE_RECORD = "gboed"
+"""The key, in the metadata of a display output, under which `Study.write` lists its files."""
 
 J = TypeVar("J", bound=Job)
 
@@ -30,7 +39,8 @@ class Study:
 
     `replications=None` is the scale's count: 3 at quick, and the paper's at full and literal.
     Under the `protocol` "as written", the paper's jobs run without its update rules.
-    Tables go to `results_dir` and figures to `figures_dir`.
+    Read every other parameter by `parameter`, and save outputs by `report.saving`.
+    `results_dir` and `figures_dir` are the folders of the latest run.
     """
 
     def __init__(
@@ -40,20 +50,22 @@ class Study:
         replications: object = None,
         protocol: object = "published",
     ):
-        self.scale = parameters.choice("scale", scale, *SCALES)
-        self.seed = parameters.count("seed", seed, least=0)
-        self.replications = parameters.optional(_two_or_more, "replications", replications)
-        self.protocol = parameters.choice(
-            "protocol", re.sub("[_-]", " ", str(protocol)), *PROTOCOLS
+        self._parameters = Parameters()
+        # The scale names the folder above, so it never counts as changed.
+        self.scale: str = self.parameter("scale", scale, _scale("scale", scale), _scale)
+        self.seed: int = self.parameter("seed", seed, 0, partial(parameters.count, least=0))
+        self.replications: int | None = self.parameter(
+            "replications", replications, None, _two_or_more
         )
+        self.protocol: str = self.parameter("protocol", protocol, "published", _protocol)
         self.numerics = "literal" if self.scale == "literal" else "fast"
         self.diverged: dict[Job, int] = {}
         """For each job run so far, how many of its replications diverged."""
         self._declared: list[Any] = []
 
         quick, given = self.scale == "quick", settings()
-        publishing = given.publish and not quick
-        base = project.root() if publishing else project.output() / self.scale
+        self._publishing = given.publish and not quick
+        base = project.root() if self._publishing else project.output() / self.scale
         self._results, self._figures = base / "results", base / "figures"
         self._committed = None if quick else project.committed_results()
         self.store = Store(
@@ -61,6 +73,51 @@ class Study:
             committed=self._committed and self._committed / "runs",
             since=given.force,
         )
+
+    def parameter(
+        self, name: str, value: object, default: object, read: Reader = parameters.number
+    ) -> Any:
+        """Check a parameter by `read`, and return it. Outputs state it unless it is the `default`.
+
+        `read` is a function of `batch.parameters`. None is allowed if it is the default.
+        """
+        reader = partial(parameters.optional, read) if default is None else read
+        self._parameters[name] = Parameter(reader(name, value), reader(name, default), reader)
+        return reader(name, value)  # its own copy, which the notebook may sort or extend
+
+    def listed(self, name: str, single: str) -> list[Any]:
+        """The distinct values of a list parameter, such as `bs`, in rising order.
+
+        If the list is unchanged and the parameter `single`, such as `b`, is given, it stands alone.
+        """
+        one = self._parameters[single].value
+        if one is None or name in self._parameters.changed():
+            return sorted(set(self._parameters[name].value))
+        return [one]
+
+    @property
+    def few_replications(self) -> bool:
+        """Are there fewer than in any experiment of the paper?"""
+        return 0 < self._count() < min(REPLICATIONS.values())
+
+    def write(self, kind: str, files: Mapping[str, bytes]) -> None:
+        """Write files, by name, to the folder `kind`, "results" or "figures", and keep a copy.
+
+        A run with a changed parameter is never published. It shows where its lasting copy is, as
+        does any under `gboed reproduce`, and that output's metadata holds the same for programs.
+        """
+        self._parameters.check_notebook()
+        changed, given = self._parameters.changed(), settings()
+        if self._publishing and not changed:
+            _write(project.root() / kind, files)
+            return
+        output, lasting = project.output(), Path(self.scale, self._parameters.folder(), kind)
+        _write(output / lasting, files)
+        _write(output / self.scale / kind, files)
+        if (changed or given.reproducing) and not given.publish:
+            paths = [(lasting / name).as_posix() for name in files]
+            text = {"text/plain": f"Kept in the output folder: {', '.join(paths)}"}
+            display(text, raw=True, metadata={FILE_RECORD: {"files": paths}})
 
     @property
     def results_dir(self) -> Path:
@@ -82,15 +139,22 @@ class Study:
     @property
     def label(self) -> str:
         """One line that says what made an output."""
-        quick = QUICK_REPLICATIONS if self.scale == "quick" else 0
-        return self.describe(self.replications or quick)
+        return self.describe(self._count())
 
     def describe(self, replications: int = 0) -> str:
         """`label`, for jobs with a count of replications that is not the paper's."""
         count = replications or "the paper's"
         numerics = "the paper's" if self.scale == "literal" else "fast"
         text = f"Scale {self.scale}: {count} replications, {numerics} numerics, seed {self.seed}"
-        return text if self.protocol == "published" else f"{text}, protocol {self.protocol}"
+        protocol = "" if self.protocol == "published" else f", protocol {self.protocol}"
+        return self.note(text + protocol)
+
+    def note(self, text: str = "") -> str:
+        """`text` with the changed parameters added, if it lacks them. The default is `label`."""
+        if not text:
+            return self.label
+        changes = self._parameters.sentence(stated=("seed", "replications", "protocol"))
+        return text if changes in text else f"{text}. {changes}"
 
     def actual(self, job: J) -> J:
         """The job as this study runs it: with its seed, numerics and protocol."""
@@ -127,9 +191,12 @@ class Study:
             self._report(job, results[job]["diverged"])
         return results
 
+    def _count(self) -> int:
+        """The number of replications, or 0 for the paper's."""
+        return self.replications or (QUICK_REPLICATIONS if self.scale == "quick" else 0)
+
     def _blocks(self, job: Job) -> list[Block]:
-        count = QUICK_REPLICATIONS if self.scale == "quick" else job.replications
-        return blocks(self.actual(job), self.replications or count)
+        return blocks(self.actual(job), self._count() or job.replications)
 
     def _computed(self, block: Block) -> Runs:
         runs = Store(self.store.folder).load(block)
@@ -146,6 +213,20 @@ class Study:
                 f"{job.label}: {diverged.sum()} of {len(diverged)} replications diverged "
                 f"({', '.join(map(str, np.flatnonzero(diverged)))}). Their rows hold NaN."
             )
+
+
+def _write(folder: Path, files: Mapping[str, bytes]) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    for name, content in files.items():
+        write_atomically(folder / name, content)
+
+
+def _scale(name: str, value: object) -> str:
+    return parameters.choice(name, value, *SCALES)
+
+
+def _protocol(name: str, value: object) -> str:
+    return parameters.choice(name, re.sub("[_-]", " ", str(value)), *PROTOCOLS)
 
 
 def _two_or_more(name: str, value: object) -> int:

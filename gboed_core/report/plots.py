@@ -14,32 +14,83 @@ from matplotlib.collections import PathCollection
 from matplotlib.figure import Figure
 
 from gboed_core.batch.store import Runs
-from gboed_core.paper.published import Row
+from gboed_core.paper import published
+from gboed_core.paper.jobs import Config
+from gboed_core.paper.published import Printed, Row
 from gboed_core.paper.scenarios import World
 from gboed_core.paper.simulate import METRICS
 from gboed_core.report import style
 from gboed_core.report.tables import METRIC_NAMES, SCENARIO_NAMES, mean_and_se
 
+OURS, THEIRS = "our final mean ± 1 SE", "the paper's"
 
-def curves(ax: Axes, values: Mapping[str, np.ndarray], log: bool = False) -> None:
+
+def curves(
+    ax: Axes, values: Mapping[str, np.ndarray], log: bool = False, bands: bool = True
+) -> None:
     """For each method, the mean of its (replications, steps) array, with one standard error.
 
+    Where `bands` would run together, leave them out and add `final_values`.
     A method with a diverged replication has no mean. The panel then says so in its place.
     """
-    lost = []
+    lost, looks = [], style.lines(values)
     for method, array in values.items():
         mean, se = mean_and_se(array)
         steps = np.arange(1, len(mean) + 1)
-        ax.plot(steps, mean, **style.line(method))
-        ax.fill_between(steps, mean - se, mean + se, color=style.colour(method), alpha=0.2, lw=0)
+        ax.plot(steps, mean, **looks[method])
+        if bands:
+            ax.fill_between(
+                steps, mean - se, mean + se, color=looks[method]["color"], alpha=0.2, lw=0
+            )
         if diverged := (~np.isfinite(array)).any(1).sum():
             lost.append(f"{style.label(method)}: {diverged} of {len(array)} diverged")
     if lost:
         ax.text(0.02, 0.98, "\n".join(lost), transform=ax.transAxes, va="top", size=7)
-    ax.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
+    ax.xaxis.set_major_locator(_step_locator())
     if log:
         ax.set_yscale("log")
         plain_log_ticks(ax.yaxis)
+
+
+def _step_locator() -> ticker.MaxNLocator:
+    return ticker.MaxNLocator(6, integer=True, steps=[1, 2, 5, 10])
+
+
+def final_values(ax: Axes, values: Mapping[str, np.ndarray], paper: Mapping[str, Printed]) -> None:
+    """After `curves`, a strip with each last mean and its standard error, beside the paper's."""
+    steps = next(iter(values.values())).shape[1]
+    start, end = steps + 0.05 * (steps - 1), steps + 0.7 * (steps - 1)
+    slot = (end - start) / (len(values) + 0.4)
+    ax.axvspan(start, end, color="0.96", zorder=0)
+    for place, (method, look) in enumerate(style.lines(values).items()):
+        mark: dict[str, Any] = {"color": look["color"], "elinewidth": 0.9, "markersize": 3.4}
+        x = start + (place + 0.7) * slot
+        ax.errorbar(x - 0.18 * slot, *mean_and_se(values[method][:, -1]), fmt="o", **mark)
+        if method in paper:
+            mean, se = map(float, paper[method])
+            ax.errorbar(x + 0.18 * slot, mean, se, fmt="D", mfc="w", mew=0.8, **mark)
+    ticks = [int(t) for t in _step_locator().tick_values(1, steps) if 1 <= t <= steps]
+    ax.set_xticks([*ticks, (start + end) / 2], [*map(str, ticks), "final"])
+    ax.set_xlim(1 - 0.04 * steps, end)
+    key: dict[str, Any] = {"color": "0.3", "markersize": 4}
+    ax.plot([], [], "o", label=OURS, **key)
+    if paper:
+        ax.plot([], [], "D", mfc="w", label=THEIRS, **key)
+
+
+def learning_panel(
+    ax: Axes,
+    runs: Mapping[Row, Runs],
+    metric: str,
+    jobs: Mapping[Row, Config] | None = None,
+    log: bool = False,
+) -> None:
+    """The curves of one scenario's methods, and their final values. `jobs` adds the paper's."""
+    values = {row.method: each[f"{metric}_curve"] for row, each in runs.items()}
+    theirs = {row.method: published.printed(jobs[row]) for row in runs} if jobs else {}
+    curves(ax, values, log, bands=False)
+    final_values(ax, values, {method: p[metric] for method, p in theirs.items() if metric in p})
+    ax.set_ylabel(METRIC_NAMES[metric])
 
 
 def plain_log_ticks(axis: Axis) -> None:
@@ -51,16 +102,21 @@ def plain_log_ticks(axis: Axis) -> None:
     axis.set_minor_locator(ticker.NullLocator())
 
 
-def scenario_grid(runs: Mapping[Row, Runs], log: bool = False) -> Figure:
-    """Curves of every method, with a row of panels for each scenario and a column each metric."""
-    figure, axes = plt.subplots(3, 3, figsize=(9, 7.6), sharex=True)
-    for panels, (scenario, name) in zip(axes, SCENARIO_NAMES.items(), strict=True):
+def scenario_grid(
+    runs: Mapping[Row, Runs], log: bool = False, jobs: Mapping[Row, Config] | None = None
+) -> Figure:
+    """A `learning_panel` for each scenario, down the page, and each metric, across it."""
+    scenarios = list(dict.fromkeys(row.scenario for row in runs))
+    size = (10, 0.8 + 2.5 * len(scenarios))
+    figure, axes = plt.subplots(len(scenarios), 3, figsize=size, sharex=True, squeeze=False)
+    for panels, scenario in zip(axes, scenarios, strict=True):
+        part = {row: each for row, each in runs.items() if row.scenario == scenario}
         for ax, metric in zip(panels, METRICS, strict=True):
-            curves(ax, select(runs, scenario, f"{metric}_curve"), log)
-            ax.set(title=name.capitalize(), ylabel=METRIC_NAMES[metric])
+            learning_panel(ax, part, metric, jobs, log)
+            ax.set_title(SCENARIO_NAMES[scenario].capitalize())
     for ax in axes[-1]:
         ax.set_xlabel("experiment")
-    legend(figure)
+    legend(figure, columns=6)
     return figure
 
 
@@ -102,7 +158,9 @@ def legend(figure: Figure, columns: int = 4) -> None:
     for ax in figure.axes:
         handles, labels = ax.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))
-    figure.legend(entries.values(), entries.keys(), loc="outside upper center", ncols=columns)
+    labels = sorted(entries, key=lambda label: label in (OURS, THEIRS))
+    handles = [entries[label] for label in labels]
+    figure.legend(handles, labels, loc="outside upper center", ncols=columns)
 
 
 def at_steps(values: Mapping[str, np.ndarray], steps: Sequence[int]) -> pd.DataFrame:

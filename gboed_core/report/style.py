@@ -1,15 +1,20 @@
 """One look for every figure: a colour for each method, a plot style, and repeatable files.
 
-The colours come from the Okabe–Ito and Tol palettes, which colour-blind readers can tell apart.
-A hue stands for a loss, and a dash pattern for how designs are chosen.
+Most colours come from the Okabe–Ito and Tol palettes, which colour-blind readers can tell apart.
+Methods that share a panel differ in hue, and a dash pattern shows how designs are chosen.
 """
 
 import io
+import math
 import re
+import textwrap
+import zlib
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import matplotlib as mpl
+from matplotlib.colors import LinearSegmentedColormap, hsv_to_rgb, to_hex, to_rgb
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 from matplotlib.transforms import ScaledTranslation
@@ -28,15 +33,15 @@ COLOURS = {
     "Laplante": "#0072B2",
     "IMQ": "#44AA99",
     "Exp-Decay": "#882255",
-    "Exp-Decay b=0.06": "#AA4499",
+    "Exp-Decay b=0.06": "#D97BD0",
     "Exp-Decay b=0.08": "#DDCC77",
     "Exp-Decay b=0.10": "#999933",
     "Exp-Decay b=0.12": "#6699CC",
     "No Importance Weight": "#997700",
     "Random + Laplante": "#56B4E9",
-    "BEIG + Laplante": "#332288",
-    "Random + Exp-Decay": "#CC6677",
-    "BEIG + Exp-Decay": "#661100",
+    "BEIG + Laplante": "#CC3311",
+    "Random + Exp-Decay": "#8C9A1B",
+    "BEIG + Exp-Decay": "#222222",
     "Calibrated IMQ": "#88CCEE",
     "Density power": "#AA3377",
     "Recommended": "#117733",
@@ -45,7 +50,12 @@ COLOURS = {
     "Prior only": "#888888",
     "Oracle": "#000000",
 }
-_SAME = {"GBOED": "Laplante", "Importance Weight": "Exp-Decay"}
+_SAME = {
+    "GBOED": "Laplante",
+    "Importance Weight": "Exp-Decay",
+    "Random + IMQ": "Random + Laplante",
+    "BEIG + IMQ": "BEIG + Laplante",
+}
 _DASHES = {"Random + ": "--", "BEIG + ": "-.", "Prior only": ":", "Oracle": ":"}
 
 RC: dict[Any, Any] = {
@@ -71,11 +81,22 @@ def use() -> None:
 
 
 def colour(method: str) -> str:
-    """The colour of a method, named as in the tables. "Power-Like omega=0.8" is "Power-Like"."""
+    """The colour of a method, named as in the tables. "Power-Like omega=0.8" is "Power-Like".
+
+    Any other name gets a colour that depends on it alone, and so is the same in every figure.
+    """
     for name in (method, re.sub(r" (omega|b|c)=\S+$", "", method)):
         if _SAME.get(name, name) in COLOURS:
             return COLOURS[_SAME.get(name, name)]
-    raise ValueError(f"method must be one of {', '.join([*COLOURS, *_SAME])}, not {method!r}")
+    hue, saturation, value = (byte / 255 for byte in zlib.crc32(method.encode()).to_bytes(4)[:3])
+    red, green, blue = hsv_to_rgb((hue, 0.6 + 0.4 * saturation, 0.5 + 0.35 * value))
+    return to_hex((red, green, blue))
+
+
+def sequence(n: int) -> list[Any]:
+    """n colours from black, by blue and magenta, to orange, for ordered curves that cross."""
+    scale = LinearSegmentedColormap.from_list("", ["#000000", "#2E96DB", "#C2368C", "#F0A202"])
+    return [scale(i / max(n - 1, 1)) for i in range(n)]
 
 
 def ramp(n: int) -> list[Any]:
@@ -94,6 +115,23 @@ def line(method: str) -> dict[str, Any]:
     return {"color": colour(method), "linestyle": dashes, "label": label(method)}
 
 
+def lines(methods: Iterable[str]) -> dict[str, dict[str, Any]]:
+    """`line` for each method of one panel, where a new or repeated colour gives way if it must."""
+    looks = {method: line(method) for method in methods}
+    listed = {look["color"]: method for method, look in reversed(looks.items())}
+    taken = [each for each in listed if each in COLOURS.values()]
+
+    def distance(candidate: str) -> float:
+        return min((math.dist(to_rgb(candidate), to_rgb(each)) for each in taken), default=1.0)
+
+    for method, look in looks.items():
+        if look["color"] not in COLOURS.values() or listed[look["color"]] != method:
+            if distance(look["color"]) < 0.3:
+                look["color"] = max(COLOURS.values(), key=distance)
+            taken.append(look["color"])
+    return looks
+
+
 def files(figure: Figure, name: str, note: str = "") -> dict[str, bytes]:
     """`name`.png and `name`.pdf, without dates or versions, so that a rerun changes no byte.
 
@@ -102,7 +140,8 @@ def files(figure: Figure, name: str, note: str = "") -> dict[str, bytes]:
     if note:
         below = figure.transFigure + ScaledTranslation(0, -0.08, figure.dpi_scale_trans)
         look: dict[str, Any] = {"size": 7, "color": "#555555", "parse_math": False}
-        figure.text(1, 0, note, ha="right", va="top", transform=below, **look)
+        text = textwrap.fill(note, int(19 * figure.get_figwidth()))
+        figure.text(1, 0, text, ha="right", va="top", transform=below, **look)
     blank = {"png": ("Software",), "pdf": ("Creator", "Producer", "CreationDate")}
     contents = {}
     for suffix, keys in blank.items():

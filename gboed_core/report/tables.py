@@ -25,13 +25,23 @@ from gboed_core.report import style
 from gboed_core.report.tex import Bold, latex
 from gboed_core.report.tex import latex_text as latex_text
 
-SCENARIO_NAMES = {
-    "well_specified": "well specified",
-    "outliers": "outliers",
-    "wrong_noise": "wrong noise",
-}
-METRIC_NAMES = {"rmse": "RMSE", "mmd": "MMD", "nll": "NLL", "beig_gap": "BEIG gap"}
+
+class Names(dict[str, str]):
+    """Headings. A name that is not listed is its own, with spaces for underscores."""
+
+    def __missing__(self, name: str) -> str:
+        return name.replace("_", " ")
+
+
+SCENARIO_NAMES = Names(
+    well_specified="well specified", outliers="outliers", wrong_noise="wrong noise"
+)
+METRIC_NAMES = Names(rmse="RMSE", mmd="MMD", nll="NLL", beig_gap="BEIG gap")
+SETTINGS = ("omega", "c", "b", "q1", "q2")
+"""The columns that hold the settings of a row's method. One that it does not use is blank."""
+KINDS = {"dim": "Int64"} | dict.fromkeys(SETTINGS, "float64")
 PRIOR = "Prior only"
+_FULL_NAMES = {"GBOED": "GBOED (Laplante)"}  # the paper's Figure 10 gives the name to another loss
 
 FOLD_FROM = 60
 """A table with this many rows is shown folded, but for its lowest dimension."""
@@ -65,10 +75,12 @@ def build(
     A row has the paper's values only if its job is the paper's experiment. `agrees` is blank
     without them, for times, and for a single replication. A diverged replication makes a miss.
     `prior_agrees` is the verdict that the setting's "Prior only" row would get, if there is one.
+    The last columns are the job's `SETTINGS`.
     """
     theirs, lines = published.jobs(table), []
     for row, job in jobs.items():
         printed = published.cells()[table][row] if theirs.get(row) == job else {}
+        used = dict.fromkeys(SETTINGS) | getattr(job, "settings", dict)()
         blind = jobs.get(row._replace(method=PRIOR))
         prior = runs[blind] if blind else {}
         for metric in (name for name in metrics if name in runs[job]):
@@ -84,10 +96,11 @@ def build(
                 | {"replications": len(values), "diverged": int((~np.isfinite(values)).sum())}
                 | {"paper_mean": paper and paper.mean, "paper_se": paper and paper.se}
                 | {"agrees": judge and judge.agrees(mean, se), "prior_agrees": unaided}
+                | used
             )
     if not lines:
         raise ValueError("the table has no rows: one of the lists of settings is empty")
-    kinds = {"dim": "Int64", "agrees": "boolean", "prior_agrees": "boolean"}
+    kinds = KINDS | {"agrees": "boolean", "prior_agrees": "boolean"}
     return pd.DataFrame(lines).astype(kinds)
 
 
@@ -97,24 +110,36 @@ def telling(cells: pd.DataFrame) -> pd.Series:
 
 
 def agreement(cells: pd.DataFrame) -> str:
-    """A sentence that counts the verdicts, and the cells that hold a diverged replication."""
+    """Count the verdicts, name the rows that have none, and count the cells that diverged."""
     agrees, hard, text = cells["agrees"].dropna(), cells["agrees"][telling(cells)], ""
+    ours = cells[cells["method"] != PRIOR].reset_index()
+    alone = ours[ours["paper_mean"].isna()]
     if len(agrees):
-        text = f"{agrees.sum()} of {len(agrees)} cells agree with the paper"
+        text = f"{agrees.sum()} of {len(agrees)}{' compared' * (len(alone) > 0)} cells agree "
         part = f", and {hard.sum()} of the {len(hard)} that the prior alone would miss"
-        text += f"{part * (0 < len(hard) < len(agrees))}."
+        text += f"with the paper{part * (0 < len(hard) < len(agrees))}."
+    if len(alone):
+        which = "every row" if len(alone) == len(ours) else _name_rows(alone, ours)
+        text += f" Not compared, as the paper's table has no value at these settings: {which}"
+        text += f" ({len(alone)} of {len(ours)} cells)."
     if diverged := (cells["diverged"] > 0).sum():
         text += f" Diverged replications leave {diverged} cells without a mean."
-    return text
+    return text.strip()
 
 
 def save(cells: pd.DataFrame, folder: Path, name: str, note: str) -> None:
-    """Write `name`.csv and `name`.tex. `note` says which scale made them."""
+    """Write `name`.csv and `name`.tex to one folder. A notebook uses `saving.table`."""
     write_csv(cells.assign(made_by=note), folder / f"{name}.csv")
+    write_atomically(folder / f"{name}.tex", latex_table(cells, note).encode())
+
+
+def latex_table(cells: pd.DataFrame, note: str) -> str:
+    """The table for LaTeX, in parts of at most three metrics, with `note` under the last."""
     metrics = _metrics(cells)
-    text = _latex(cells, metrics[:-3], "") if metrics[:-3] else ""
-    text += _latex(cells, metrics[-3:], _footer(cells, note))
-    write_atomically(folder / f"{name}.tex", text.encode())
+    ends = range(len(metrics), 0, -3)[::-1]
+    notes = [""] * (len(ends) - 1) + [_footer(cells, note)]
+    parts = (metrics[max(end - 3, 0) : end] for end in ends)
+    return "".join(_latex(cells, *each) for each in zip(parts, notes, strict=True))
 
 
 def show(cells: pd.DataFrame, note: str) -> HTML:
@@ -123,24 +148,34 @@ def show(cells: pd.DataFrame, note: str) -> HTML:
     folded = (cells["dim"] > cells["dim"].min()).fillna(False) & long
     text = _html(cells[~folded])
     for title, block in _settings(cells[folded]):
-        summary = f"<summary><b>{title}.</b> {agreement(block)}</summary>"
+        heading, verdicts = html.escape(title), html.escape(agreement(block))
+        summary = f"<summary><b>{heading}.</b> {verdicts}</summary>"
         text += f"<details>{summary}\n{_html(block, titled=False)}</details>\n"
     return HTML(f"{text}<p>{html.escape(_footer(cells, note))}</p>")
 
 
 def write_csv(frame: pd.DataFrame, path: Path) -> None:
-    """Write six significant digits, and keep a spreadsheet from reading text as a formula."""
+    """Write `csv_text`, whole or not at all."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    write_atomically(path, csv_text(frame).encode())
+
+
+def csv_text(frame: pd.DataFrame) -> str:
+    """Six significant digits, and no text that a spreadsheet would read as a formula.
+
+    A frame that has all the `SETTINGS` gets them as its last columns.
+    """
 
     def text(value: object) -> object:
         formula = isinstance(value, str) and re.match(r"[\t\r]|\s*[=+@-](?!\d*\.?\d+$)", value)
         return f"'{value}" if formula else value
 
+    if set(SETTINGS) <= set(frame):
+        frame = frame[[*(name for name in frame if name not in SETTINGS), *SETTINGS]]
     safe = frame.rename(columns=text)
     for name in safe.select_dtypes(exclude=["number", "bool"]):
         safe[name] = safe[name].map(text)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    content = safe.to_csv(index=False, float_format="%.6g", lineterminator="\n")
-    write_atomically(path, content.encode())
+    return safe.to_csv(index=False, float_format="%.6g", lineterminator="\n")
 
 
 def setting(problem: str, scenario: str, dim: Any = None) -> str:
@@ -149,7 +184,23 @@ def setting(problem: str, scenario: str, dim: Any = None) -> str:
 
 
 def _metrics(cells: pd.DataFrame) -> list[str]:
-    return [name for name in ("beig_gap", *METRICS, "seconds") if name in set(cells["metric"])]
+    """The paper's metrics in its order, and then any others."""
+    present = list(cells["metric"].unique())
+    known = [name for name in ("beig_gap", *METRICS, "seconds") if name in present]
+    return known + [name for name in present if name not in known]
+
+
+def _name_rows(some: pd.DataFrame, cells: pd.DataFrame) -> str:
+    """Name `some` of the cells: by whole settings, then by whole methods, then one row by one."""
+    names, left = [], some
+    methods = cells.groupby(cells["method"].map(style.label), sort=False)
+    for name, group in [*_settings(cells), *methods]:
+        if group.index.isin(some.index).all() and group.index.isin(left.index).any():
+            names.append(name)
+            left = left.drop(group.index, errors="ignore")
+    for title, block in _settings(left):
+        names.append(f"{', '.join(map(style.label, block['method'].unique()))} in {title}")
+    return "; ".join(names)
 
 
 def _footer(cells: pd.DataFrame, note: str) -> str:
@@ -168,13 +219,20 @@ def _settings(cells: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:
 def _rows(block: pd.DataFrame, metrics: Sequence[str]) -> Iterator[tuple[str, list[Entry]]]:
     """Each method of one setting, with an entry for each metric."""
     rivals = block[(block["method"] != PRIOR) & block["metric"].isin(METRICS)]
-    lowest = rivals.astype({"paper_mean": float}).groupby("metric")[["mean", "paper_mean"]].min()
+    lowest = rivals.groupby("metric")["mean"].min()
     for method, row in block.groupby("method", sort=False):
         entries = dict.fromkeys(metrics, Entry())
         for cell in row[row["metric"].isin(metrics)].itertuples():
             ranked = method != PRIOR and cell.metric in lowest.index
-            entries[cell.metric] = _entry(cell, *lowest.loc[cell.metric] if ranked else ())
-        yield style.label(method), list(entries.values())
+            best = (lowest[cell.metric], _paper_lowest(cell)) if ranked else ()
+            entries[cell.metric] = _entry(cell, *best)
+        yield _FULL_NAMES.get(method) or style.label(method), list(entries.values())
+
+
+def _paper_lowest(cell: Any) -> float:
+    """Over all of the paper's methods, whether or not this table shows them."""
+    row = Row(cell.problem, cell.scenario, cell.method, None if pd.isna(cell.dim) else cell.dim)
+    return published.lowest(cell.table, row, cell.metric)
 
 
 def _entry(cell: Any, lowest: float = math.nan, paper_lowest: float = math.nan) -> Entry:
@@ -202,7 +260,7 @@ def _latex(cells: pd.DataFrame, metrics: Sequence[str], note: str) -> str:
                 lines.append([method, "ours", *marked])
             if any(entry.paper for entry in entries):
                 lines.append(["", "paper", *(entry.paper for entry in entries)])
-    return latex(["method", "", *(METRIC_NAMES.get(name, name) for name in metrics)], lines, note)
+    return latex(["method", "", *(METRIC_NAMES[name] for name in metrics)], lines, note)
 
 
 def _html(cells: pd.DataFrame, titled: bool = True) -> str:
@@ -212,10 +270,11 @@ def _html(cells: pd.DataFrame, titled: bool = True) -> str:
         return f"<td{shade}>{f'<b>{safe}</b>' if isinstance(text, Bold) else safe}</td>"
 
     metrics = _metrics(cells)
-    header = [n for m in metrics for n in (f"{METRIC_NAMES.get(m, m)}, ours", "paper", "")]
-    lines = ["".join(f"<th>{name}</th>" for name in ["method", *header])]
+    header = [n for m in metrics for n in (f"{METRIC_NAMES[m]}, ours", "paper", "")]
+    lines = ["".join(f"<th>{html.escape(name)}</th>" for name in ["method", *header])]
     for title, block in _settings(cells):
-        lines += [f'<th colspan="{len(header) + 1}" style="text-align:left">{title}</th>'] * titled
+        span = f'colspan="{len(header) + 1}" style="text-align:left"'
+        lines += [f"<th {span}>{html.escape(title)}</th>"] * titled
         for method, entries in _rows(block, metrics):
             lines.append(td(method) + "".join(td(text) for entry in entries for text in entry))
     return "<table>\n" + "".join(f"<tr>{line}</tr>\n" for line in lines) + "</table>\n"

@@ -6,15 +6,20 @@ import shutil
 import subprocess
 import sys
 
+import matplotlib
 import nbformat
+import pandas as pd
 import pytest
 from nbval.plugin import get_sanitize_patterns
 from toys import ROOT, write_notebook
 
 from gboed_core.cli.main import main
-from gboed_core.report import drawn, findings
+from gboed_core.paper.study import FILE_RECORD
+from gboed_core.report import drawn, findings, tables
 
 NOTEBOOKS = sorted(p for p in ROOT.glob("notebooks/**/*.ipynb") if "checkpoint" not in p.name)
+FIGURES_AND_TABLES = [p for p in NOTEBOOKS if p.match("paper/figure_*") or p.match("paper/table_*")]
+NOT_SHOWN_TRUE = (findings.UNTRUE, findings.UNDECIDED, findings.UNTESTED)
 MACHINE_PATH = (
     r"(?<![\w.:/])/(home|Users|root|work|tmp|opt|usr|var|mnt)/|\b[A-Z]:\\\\|site-packages"
 )
@@ -37,7 +42,8 @@ def blemishes(path):
             found |= {"widget view" for kind in data if "widget" in kind}
             if "image/png" in data and "<Figure" in data["text/plain"] and drawn.MIME not in data:
                 found.add("figure without its axes")
-            if re.search(f"{findings.UNTRUE}|{findings.UNTESTED}", data.get("text/markdown", "")):
+            found |= {"list of files" for key in out.get("metadata", {}) if key == FILE_RECORD}
+            if any(mark in data.get("text/markdown", "") for mark in NOT_SHOWN_TRUE):
                 found.add("false sentence")
             texts += [out.get("text", ""), *(data[kind] for kind in data if "text/" in kind)]
         if re.search(MACHINE_PATH, re.sub(r"base64,[\w+/=]+", "", "\n".join(texts))):
@@ -53,6 +59,57 @@ def test_a_stored_notebook_is_clean(path):
 def test_blemishes_are_seen(tmp_path):
     path = write_notebook(tmp_path / "a.ipynb", "open('/home/someone/data.csv')")
     assert blemishes(path) == {"kernel", "unexecuted cell", "machine path"}
+
+
+def setting_up(path):
+    """The parameters cell, the cell that reads it, and all the code."""
+    code = [cell for cell in nbformat.read(path, as_version=4).cells if cell.cell_type == "code"]
+    assert code[0].metadata["tags"] == ["parameters"]
+    return code[0].source, code[1].source, "\n".join(cell.source for cell in code)
+
+
+def another(name, value):
+    others = {"protocol": "as written", "replications": 7, "dim": 1, "dims": [3]}
+    return others.get(name) or ([0.3] if isinstance(value, list) else (value or 0) + 1)
+
+
+@pytest.mark.parametrize("path", FIGURES_AND_TABLES, ids=lambda path: path.stem)
+def test_each_parameter_is_stated_if_changed_and_only_then(path, project):
+    defaults, (parameters, reading, code) = {}, setting_up(path)
+    exec(parameters, {}, defaults)
+    assert not re.search(r"(style|tables)\.(save|write_csv)|savefig|to_csv|write_text", code)
+    changes = [{name: another(name, value)} for name, value in defaults.items() if name != "scale"]
+    for change in [{}, *changes]:
+        variables = defaults | change
+        with matplotlib.rc_context():
+            exec(reading, variables)
+        variables["study"].write("results", {"a": b""})
+        (kept,) = project.glob("output/full/*/results/a")
+        assert kept.parts[-3].partition("=")[0] == next(iter(change), "default")
+        kept.unlink()
+
+
+@pytest.mark.parametrize("path", FIGURES_AND_TABLES, ids=lambda path: path.stem)
+def test_each_setting_that_a_notebook_uses_is_a_parameter_and_reaches_its_jobs(path, project):
+    name, (parameters, reading, _) = "_".join(path.stem.split("_")[:2]), setting_up(path)
+    stored, variables = pd.read_csv(ROOT / f"results/{name}.csv"), {}
+    assert list(stored)[-6:] == ["made_by", *tables.SETTINGS]
+    used = {setting for setting in tables.SETTINGS if stored[setting].notna().any()}
+    if name == "figure_05":  # c is what it draws
+        used.remove("c")
+    if stored.get("method", pd.Series()).isin(["Laplante", "GBOED"]).any():
+        used.add("c")
+    exec(parameters, variables)
+    assert used == variables.keys() & set(tables.SETTINGS)
+    cells = nbformat.read(path, as_version=4).cells
+    for cell in (cell for cell in cells if "jobs" in cell.metadata.get("tags", [])):
+        variables |= dict.fromkeys(used, 0.375)
+        with matplotlib.rc_context():
+            exec(f"{reading}\n{cell.source}", variables)
+        # BOED and the power likelihood may have their own ω.
+        jobs = [job for job in variables["jobs"].values() if job.loss != "nll"]
+        values = pd.DataFrame(job.settings() for job in jobs)
+        assert all(set(values[setting].dropna()) == {0.375} for setting in used)
 
 
 def test_nbval_passes_noise_and_fails_a_wrong_curve_and_a_false_sentence(project):

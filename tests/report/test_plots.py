@@ -1,10 +1,14 @@
 """What the shared panels put on their axes, and that a wrongly drawn figure is noticed."""
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
+from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 from scipy import stats
+from scipy.spatial.distance import pdist
 
+from gboed_core.paper.published import Printed, Row
 from gboed_core.paper.scenarios import world
 from gboed_core.report import drawn, plots, style
 
@@ -22,6 +26,26 @@ def test_curves_are_means_with_one_standard_error():
         np.testing.assert_allclose(line.get_xydata(), np.c_[1:7, values.mean(0)])
         x, y = band.get_paths()[0].vertices.T
         np.testing.assert_allclose([np.ptp(y[x == t]) for t in range(1, 7)], 2 * stats.sem(values))
+
+
+def test_new_methods_and_scenarios_get_colours_and_titles():
+    arrays = {f"{metric}_curve": VALUES["BOED"] for metric in ("rmse", "mmd", "nll")}
+    methods = ["mine", "yours", "Exp-Decay b=0.2", "Exp-Decay b=0.3"]
+    figure = plots.scenario_grid({Row("mine", "stuck_sensor", m): arrays for m in methods})
+    plt.close(figure)
+    assert [ax.get_title() for ax in figure.axes] == ["Stuck sensor"] * 3
+    colours = [to_rgb(line.get_color()) for line in figure.axes[0].lines[:4]]
+    assert pdist(colours).min() > 0.3 and colours[0] == to_rgb(style.colour("mine"))
+
+
+def test_final_values_stand_beside_the_papers():
+    ax = Figure().subplots()
+    plots.curves(ax, VALUES, bands=False)
+    plots.final_values(ax, VALUES, {"Laplante": Printed("12.5", "0.25")})
+    bars = [each[2][0].get_segments()[0][:, 1] for each in ax.containers]
+    ours = [v[:, -1].mean() + stats.sem(v[:, -1]) * np.array([-1, 1]) for v in VALUES.values()]
+    np.testing.assert_allclose(bars, [*ours[:2], [12.25, 12.75], ours[2]])
+    assert [tick.get_text() for tick in ax.get_xticklabels()] == [*"123456", "final"]
 
 
 def test_an_inset_omits_no_curve_that_enters_its_window():

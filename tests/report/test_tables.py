@@ -30,6 +30,45 @@ def test_a_changed_setting_is_not_compared_with_the_paper():
     assert published.jobs(5)[row] == row.configure()
 
 
+def table_5(**settings):
+    jobs = {row: row.configure(**settings) for row in published.cells()[5]}
+    printed = published.cells()[5]
+    runs = {job: {"nll": np.full(2, float(printed[row]["nll"].mean))} for row, job in jobs.items()}
+    return tables.build(5, jobs, runs)
+
+
+def test_a_table_names_the_rows_that_were_not_compared():
+    assert tables.agreement(table_5()) == "21 of 21 cells agree with the paper."
+    cells = table_5(q2=2)
+    text = tables.agreement(cells)
+    assert text.startswith("12 of 12 compared cells agree") and "(9 of 21 cells)" in text
+    assert ": Exp-Decay b = 0.04; Random + Exp-Decay; BEIG + Exp-Decay (" in text
+    assert text in tables.latex_table(cells, "")
+    assert "every row" in tables.agreement(cells[cells["paper_mean"].isna()])
+    cells = table_5()
+    cells.loc[(cells["scenario"] == "outliers") | (cells.index == 0), "paper_mean"] = None
+    assert ": regression, outliers; BOED in regression, well specified (" in tables.agreement(cells)
+
+
+def test_the_papers_best_is_bold_only_if_it_is_the_best_of_all_its_methods():
+    def bold(cells):
+        lines = tables.latex_table(cells, "").splitlines()
+        return {line for line in lines if "& paper &" in line and "textbf" in line}
+
+    assert len(bold(table_5())) == 3 and not bold(table_5(omega=0.5))
+
+
+def test_new_names_get_a_heading_and_stay_text():
+    job, metrics = Row("regression", "outliers", "BOED").configure(), ["nll", *"abcde", "<i>_cost"]
+    rows = [Row("my problem", "stuck_<sensor>", "mine & yours")]
+    cells = tables.build(
+        99, dict.fromkeys(rows, job), {job: dict.fromkeys(metrics, np.ones(2))}, metrics
+    )
+    page, text = tables.show(cells, "").data, tables.latex_table(cells, "")
+    assert "stuck &lt;sensor&gt;" in page and "&lt;i&gt; cost, ours" in page and "<i>" not in page
+    assert text.count(r"mine \& yours & ours") == 3 and text.count("1.0000") == len(metrics)
+
+
 def test_a_claim_has_students_interval():
     first, second = Random(0).normal(2, 30).numpy()
     ours, theirs = claims.paired(first - 1, second), stats.ttest_rel(first - 1, second)
@@ -53,7 +92,7 @@ def test_a_cell_that_the_prior_would_pass_is_marked_and_the_best_is_bold():
     assert tables.telling(cells).tolist() == [True, False, False]
     assert "2 of 2 cells agree with the paper, and 1 of the 1 that" in tables.agreement(cells)
     page = tables.show(cells, "").data
-    assert page.count("✓°") == 1 and page.count("<b>") == 2 and f"<b>{boed:.4f}" in page
+    assert page.count("✓°") == 1 and page.count("<b>") == 1 and f"<b>{boed:.4f}" in page
 
 
 @pytest.mark.parametrize(
