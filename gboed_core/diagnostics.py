@@ -11,7 +11,6 @@ from torch.distributions import Distribution
 from gboed_core.losses import Loss, NegativeLogLikelihood
 from gboed_core.randomness import Random
 
-Advice = tuple[str, str]
 _KNOWN_INFINITE: set[type] = set()
 
 
@@ -55,7 +54,7 @@ def missed_mass(loss: Loss, outcome: Distribution, step: int) -> float:
     return float((gibbs * (gibbs > 100 * model)).sum(0).mean().nan_to_num())
 
 
-def review(eig: Any, n: int, loss: Loss, missed: float, advice: Advice) -> Iterator[EIGWarning]:
+def review(eig: Any, n: int, loss: Loss, missed: float, *advice: str) -> Iterator[EIGWarning]:
     """Judge a `BoundedEIG` from n outer draws, with `advice` on its weights and on its bounds."""
     if missed == math.inf and type(loss) not in _KNOWN_INFINITE:
         _KNOWN_INFINITE.add(type(loss))
@@ -71,8 +70,8 @@ def review(eig: Any, n: int, loss: Loss, missed: float, advice: Advice) -> Itera
             f"falls to {eig.ess.min():.0f} of {n}, Pareto's k is {eig.pareto_k:.2f}, and "
             f"{missed:.0%} of the loss's mass lies where outcomes are seldom drawn. {advice[0]}"
         )
-    i = int((eig.upper - eig.lower).argmax())
-    if eig.upper[i] - eig.lower[i] > 0.5:
+    gap, i = (eig.upper - eig.lower).max(0)
+    if gap > 0.5:
         yield EIGWarning(
             f"at designs[{i}] the bounds on the EIG are {eig.lower[i]:.3g} and {eig.upper[i]:.3g} "
             f"nats, since too few inner draws of θ explain each outcome. {advice[1]}"

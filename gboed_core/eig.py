@@ -13,7 +13,8 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from copy import copy
+from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, Protocol
 
 import torch
@@ -121,9 +122,8 @@ class NestedMonteCarlo:
     def check(self, eig: EIG, loss: Loss, outcome: Distribution, step: int) -> Iterable[Warning]:
         if isinstance(eig, BoundedEIG):
             missed = diagnostics.missed_mass(loss, outcome, step) if self.weighted else 0.0
-            wide = "Use estimator=WideProposal(), or Quadrature() for the library's own losses."
-            advice = wide, "Use estimator=VariationalEIG()."
-            yield from diagnostics.review(eig, self.n_outer, loss, missed, advice)
+            advice = "Use WideProposal() or Quadrature() as estimator.", "Use VariationalEIG()."
+            yield from diagnostics.review(eig, self.n_outer, loss, missed, *advice)
 
     def _block(
         self,
@@ -159,7 +159,7 @@ class NestedMonteCarlo:
             log_marginal, shares = marginal.direct(loss, inner, y.squeeze(1), weights)
 
         gains = log_gibbs - log_marginal
-        terms = gains * weights
+        terms = gains * weights if self.bounds else gains.mul_(weights)
         value = terms.sum(-1)
         outer_error = terms.addcmul_(weights, value[:, None], value=-1).norm(dim=-1)
         inner_error = (shares - 1 / self.n_inner).norm(dim=-1)
@@ -198,7 +198,7 @@ def gibbs_eig(
     belief = model.prior if belief is None else belief
     model, estimator = belief.adjust(model), estimator or NestedMonteCarlo(n_outer, n_inner)
     if isinstance(estimator, NestedMonteCarlo):
-        estimator = replace(estimator, bounds=True)
+        object.__setattr__(estimator := copy(estimator), "bounds", True)  # It may be a subclass.
     rng = Random(checks.count("seed", seed, least=0), tabulated=True)
     if _single_precision_suffices(model, loss, belief, xi, step):
         rng = rng.to(torch.float32)

@@ -4,7 +4,6 @@ import copy
 import math
 import pickle
 import warnings
-from dataclasses import dataclass
 
 import numpy as np
 import pytest
@@ -148,8 +147,10 @@ def test_quadrature_warns_of_its_ceiling_and_its_window():
 
 
 def test_a_subclass_of_the_estimator_is_called():
-    @dataclass(frozen=True)
     class Doubled(gb.NestedMonteCarlo):
+        def __init__(self):
+            super().__init__(n_inner=100)
+
         def __call__(self, *arguments):
             eig = super().__call__(*arguments)
             return eig._replace(value=2 * eig.value)

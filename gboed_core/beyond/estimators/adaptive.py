@@ -13,15 +13,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache, partial
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import Distribution, Normal
 
-from gboed_core import checks, diagnostics
+from gboed_core import checks, diagnostics, marginal
 from gboed_core.beliefs import Belief
 from gboed_core.beyond import moments
 from gboed_core.beyond.estimators import outcome_proposal
@@ -32,9 +32,9 @@ from gboed_core.models import Model
 from gboed_core.numerics import BLOCK, log_mean_exp
 from gboed_core.randomness import Random
 
-GROUP = 32
+GROUP = 256
 """Outer draws that share their inner draws, where those come from the belief."""
-PILOT = 32 * GROUP
+PILOT = 4 * GROUP
 """Outer draws by which r and M are chosen. Twice as many teach q."""
 
 
@@ -47,18 +47,19 @@ class Pairs:
         self.theta, self.y, self.log_gibbs = theta, y[0], target.loss.log_gibbs(outcome, y)[0]
 
 
-Inner = Callable[[Pairs, int, Random], tuple[Tensor, Tensor]]
-"""From n pairs and M to log v₀ (n,) and log mean(v₁, …, v_M) (n,)."""
+Inner = Callable[[Pairs, int, Random], Tensor]
+"""From n pairs and M to the terms of the lower and of the upper bound, (2, n)."""
 Training = Callable[[int, int], tuple[Tensor, Tensor]]
 """From n and k to the draws of θ (n, p) that all designs learn from, and k clusters of them."""
 
 
-class Choice(NamedTuple):
-    """A proposal r, its number of draws, and the gap that they left between the bounds."""
+@dataclass(order=True)
+class Choice:
+    """The gap left between the bounds by m draws of a proposal r. A smaller one sorts first."""
 
-    inner: Inner
-    m: int
     gap: float
+    m: int = field(compare=False)
+    inner: Inner = field(compare=False)
 
 
 class Target:
@@ -75,12 +76,17 @@ class Target:
         if diagnostics.missed_mass(self.loss, few, step) < math.inf:
             self.shape = outcome_proposal.learn(self.loss, self.outcome, rng)
 
-    def from_belief(self, pairs: Pairs, m: int, rng: Random) -> tuple[Tensor, Tensor]:
-        """r is the belief. The model's outcome under an inner draw then serves a whole group."""
-        y = pairs.y.unflatten(0, (-1, GROUP)).transpose(0, 1)[:, :, None, None]
-        theta = self.belief.sample(y.shape[1] * m, rng).unflatten(0, (-1, m))
-        inner = self.model.outcome(theta, self.design.expand(len(theta), 1, -1))
-        return pairs.log_gibbs, _log_mean(self.loss.log_gibbs(inner, y))[..., 0].T.flatten()
+    def from_belief(self, pairs: Pairs, m: int, rng: Random) -> Tensor:
+        """r is the belief. Each group then has the inner sum of the paper's estimator."""
+        y, weights = pairs.y.unflatten(0, (-1, GROUP)), pairs.log_weights.view(-1, GROUP).softmax(1)
+        theta = self.belief.sample(len(y) * m, rng).unflatten(0, (-1, m))
+        inner = self.model.outcome(theta, self.design.expand(len(y), 1, -1))
+        if isinstance(inner, Normal):
+            log_mean, _ = marginal.interpolated(self.loss, inner, y, weights)
+        else:
+            log_mean, _ = marginal.direct(self.loss, inner, y, weights)
+        with_own = pairs.log_gibbs.logaddexp(log_mean.flatten() + math.log(m)) - math.log(m + 1)
+        return pairs.log_gibbs - torch.stack([with_own, log_mean.flatten()])
 
     def from_mixture(
         self,
@@ -89,26 +95,32 @@ class Target:
         pairs: Pairs,
         m: int,
         rng: Random,
-    ) -> tuple[Tensor, Tensor]:
-        """r is the mixture. A θ at which the model fails is one that the belief rules out."""
-        theta, log_r = mixture.draw(features(pairs.y), pairs.theta, m, rng)
-        log_ratio = self.belief.log_prob(theta.flatten(0, 1)).view_as(log_r) - log_r
-        inner = self.model.outcome(theta[:, 1:].flatten(0, 1), self.design)
-        log_gibbs = self.loss.log_gibbs(inner, pairs.y.repeat_interleave(m, 0)[None]).view(-1, m)
-        log_v = (log_gibbs + log_ratio[:, 1:]).nan_to_num(-math.inf)
-        return pairs.log_gibbs + log_ratio[:, 0], _log_mean(log_v)
+    ) -> Tensor:
+        """r is the mixture. A θ at which the model fails is one that the belief rules out.
+
+        Given y and the M + 1 values of θ in no order, each is θ₀ with probability ∝ v_j. The mean
+        of log g under those probabilities stands for log g(θ₀, y), with less variance.
+        """
+        rows, blocks = max(1, 4 * BLOCK // ((m + 1) * mixture.mean.numel())), []
+        for own, y in zip(pairs.theta.split(rows), pairs.y.split(rows), strict=True):
+            theta, log_r = mixture.draw(features(y), own, m, rng)
+            log_prior = self.belief.log_prob(theta.flatten(0, 1)).view_as(log_r)
+            outcome = self.model.outcome(theta.flatten(0, 1), self.design)
+            log_gibbs = self.loss.log_gibbs(outcome, y.repeat_interleave(m + 1, 0)[None])
+            log_gibbs = log_gibbs.view_as(log_r).nan_to_num(-1e300, neginf=-1e300)
+            log_v = log_gibbs + (log_prior - log_r).nan_to_num(-1e300, neginf=-1e300)
+            with_own, shares = log_mean_exp(log_v)
+            log_means = torch.stack([with_own, log_mean_exp(log_v[:, 1:])[0]])
+            blocks.append((shares * log_gibbs).sum(1) - log_means)
+        return torch.cat(blocks, dim=1)
 
     def terms(self, inner: Inner, n: int, m: int, rng: Random) -> Tensor:
         """The log weight, the lower term and the upper term of n outer draws or so: (3, n)."""
-        width = max(self.outcome.event_shape.numel(), 4)
-        rows, blocks = GROUP * max(1, 2 * BLOCK // (GROUP * (m + 1) * width)), []
+        rows, blocks = GROUP * min(32, 1 + 4096 // m), []
         outer, others = rng.child("outer"), rng.child("inner")
         for theta in self.belief.sample(GROUP * math.ceil(n / GROUP), outer).split(rows):
             pairs = Pairs(self, theta, outer)
-            own, log_mean = inner(pairs, m, others)
-            with_own = torch.logaddexp(own, log_mean + math.log(m)) - math.log(m + 1)
-            gains = pairs.log_gibbs - torch.stack([with_own, log_mean])
-            gains = gains.where(pairs.log_weights > -math.inf, 0.0)
+            gains = inner(pairs, m, others).where(pairs.log_weights > -math.inf, 0.0)
             blocks.append(torch.cat([pairs.log_weights[None], gains]))
         return torch.cat(blocks, dim=1)
 
@@ -133,7 +145,7 @@ class WideProposal:
 
     n_outer: int = 40_000
     max_inner: int = 2048
-    tolerance: float = 0.02
+    tolerance: float = 0.03
 
     advice: ClassVar[str] = "Use estimator=VariationalEIG()."
 
@@ -150,8 +162,9 @@ class WideProposal:
         training, rows = cache(partial(_training, belief, rng)), []
         for design in designs.double().split(1):
             target = Target(model, loss, belief, design, step, rng.child("target"))
-            inner, m, _ = self._choose(target, training, rng)
-            rows.append(_summary(target.terms(inner, self.n_outer, m, rng.child("estimate"))))
+            choice = self._choose(target, training, rng)
+            terms = target.terms(choice.inner, self.n_outer, choice.m, rng.child("estimate"))
+            rows.append(_summary(terms))
         return BoundedEIG.of(rows)
 
     def check(
@@ -160,28 +173,29 @@ class WideProposal:
         infinite = diagnostics.missed_mass(loss, outcome, step) == math.inf
         advice = "No proposal here suits this loss and outcome: raise n_outer, or change ω."
         missed = math.inf if infinite else 0.0
-        return diagnostics.review(eig, self.n_outer, loss, missed, (advice, self.advice))
+        return diagnostics.review(eig, self.n_outer, loss, missed, advice, self.advice)
 
     def _choose(self, target: Target, training: Training, rng: Random) -> Choice:
         """r and M at one design."""
-        return self._enough(target, target.from_belief, 16, self.max_inner, rng)
+        return self._enough(target, target.from_belief, 256, self.max_inner, rng)
 
     def _enough(self, target: Target, inner: Inner, m: int, most: int, rng: Random) -> Choice:
         """The first M from m upwards that meets the tolerance. The gap falls about as 1 / M."""
         m = min(m, most)
         while (gap := target.gap(inner, m, rng.child("pilot", m))) > self.tolerance and m < most:
             m = math.ceil(min(most, 8 * m, 1.3 * m * gap / self.tolerance))
-        return Choice(inner, m, gap)
+        return Choice(gap, m, inner)
 
 
 @dataclass(frozen=True)
 class VariationalEIG(WideProposal):
     """`WideProposal`, with inner draws from a learnt approximation to the Gibbs posterior.
 
-    It is for informative designs: a vague prior, little noise, or a vector outcome. Three proposals
-    are tried in order of cost, until one meets the `tolerance`: a Gaussian regression of θ on y,
-    the belief itself, and a mixture of `components` regressions. The designs share the `n_training`
-    draws of θ and the partition of them that EM starts from, and each has its own coefficients.
+    It is for informative designs: a vague prior, little noise, or a vector outcome. It tries a
+    Gaussian regression of θ on y, and then the belief itself. If neither comes within three times
+    the `tolerance`, it tries a mixture of `components` regressions, which costs far more. Designs
+    share the `n_training` draws of θ and the partition that EM starts from. Each has coefficients
+    of its own.
 
     Draws from the belief are cheap, so 16 of them count as one against `max_inner`. A belief with
     no density, such as an experiment's particles, has only that proposal.
@@ -200,13 +214,9 @@ class VariationalEIG(WideProposal):
         object.__setattr__(self, "n_training", n)
 
     def _choose(self, target: Target, training: Training, rng: Random) -> Choice:
-        return min(self._tried(target, training, rng), key=lambda choice: choice.gap)
-
-    def _tried(self, target: Target, training: Training, rng: Random) -> Iterator[Choice]:
         plain, most = target.from_belief, self.max_inner
         if not _has_density(target.belief, rng):
-            yield self._enough(target, plain, 16, 16 * most, rng)
-            return
+            return self._enough(target, plain, 256, 16 * most, rng)
         pairs = Pairs(target, training(self.n_training, 1)[0], rng.child("outcomes"))
         features = _features(target.outcome, pairs.y)
 
@@ -215,15 +225,12 @@ class VariationalEIG(WideProposal):
             mixture = MixtureRegression.fit(features(pairs.y), pairs.theta, weights, groups)
             return partial(target.from_mixture, mixture, features)
 
-        for inner, least, limit in (
-            (lambda: learnt(1), 2, most // 8 + 1),
-            (lambda: plain, 64, 4 * most),
-            (lambda: learnt(self.components), 16, most),
-            (lambda: plain, 16 * most, 16 * most),
-        ):
-            yield (choice := self._enough(target, inner(), least, limit, rng))
-            if choice.gap <= self.tolerance:
-                return
+        best = self._enough(target, learnt(1), 2, most // 16 + 1, rng)
+        if best.gap > self.tolerance:
+            best = min(best, self._enough(target, plain, 256, 16 * most, rng))
+        if best.gap > 3 * self.tolerance:
+            best = min(best, self._enough(target, learnt(self.components), 16, most, rng))
+        return best
 
 
 def _training(belief: Belief, rng: Random, n: int, k: int) -> tuple[Tensor, Tensor]:
@@ -247,11 +254,6 @@ def _features(outcome: Distribution, y: Tensor) -> Callable[[Tensor], Tensor]:
 
     low, high = on_line(y[:PILOT]).quantile(torch.tensor([0.005, 0.995]).double(), dim=0)
     return lambda y: on_line(y).clamp(2 * low - high, 2 * high - low)
-
-
-def _log_mean(x: Tensor) -> Tensor:
-    """log mean exp over the last axis, where all the terms may be zero."""
-    return log_mean_exp(x.clamp_min(-1e300))[0]
 
 
 def _summary(terms: Tensor) -> tuple[Tensor, ...]:
