@@ -19,7 +19,7 @@ from torch import Tensor
 
 from gboed_core.beyond.estimators.quadrature import Quadrature
 from gboed_core.beyond.recommended import recommended
-from gboed_core.eig import EIG, Estimator, NestedMonteCarlo
+from gboed_core.eig import EIG, BoundedEIG, Estimator, NestedMonteCarlo
 from gboed_core.explore.base import Explorer, Frame, State, button, slider
 from gboed_core.explore.still import fit_of, hold, mark, plot_fit, trace
 from gboed_core.explore.stored import short
@@ -59,7 +59,7 @@ PROBLEMS: dict[str, tuple[Problem, list[int]]] = {
 }
 TOP = {REGRESSION: 2.5, DRUG: 2.5, LOCATION: 2.0}
 CURVE, MAP = Quadrature(512, max_nodes=48), Quadrature(384, max_nodes=20)
-PAPER = NestedMonteCarlo()
+PAPER = NestedMonteCarlo(bounds=True)
 PINNED = ("problem", "loss", "omega", "c", "shift", "spread")
 """A pin is these values, joined by commas. The state's `pins` joins pins by semicolons."""
 
@@ -72,6 +72,7 @@ NOTES = {
     f"and cannot pass log {CURVE.n_points} = {math.log(CURVE.n_points):.2f}.",
     "flat": "The loss all but ignores the data, so no design teaches much.",
     "collapsed": "A few draws carry the estimator's weight, so its dots may stray.",
+    "apart": f"Where a dot is far above its lower bound, {PAPER.n_inner} inner draws are too few.",
     "cut": "This loss has infinite mass, and the curve and dots cut it off differently.",
 }
 
@@ -107,10 +108,14 @@ def line_of(problem: str, n: int) -> Tensor:
     return torch.cat([xi, 0 * xi], dim=1) if problem == LOCATION else xi
 
 
-def estimate(estimator: Estimator, model: Model, loss: Loss, designs: Tensor) -> EIG:
+def each(estimator: Estimator, model: Model, loss: Loss, designs: Tensor) -> list[EIG]:
     """One design at a time, as in the page, so that each has nodes and draws of its own."""
     rng = cast(Random, TwinRandom())
-    return EIG.join(estimator(model, loss, model.prior, xi, 1, rng) for xi in designs.split(1))
+    return [estimator(model, loss, model.prior, xi, 1, rng) for xi in designs.split(1)]
+
+
+def estimate(estimator: Estimator, model: Model, loss: Loss, designs: Tensor) -> EIG:
+    return EIG.join(each(estimator, model, loss, designs))
 
 
 @lru_cache(maxsize=1024)
@@ -278,15 +283,19 @@ class EIGCurves(Explorer):
             return Frame(numbers, notes)
 
         designs = line_of(problem, 13)
-        noisy = estimate(PAPER, model, loss, designs)
+        parts = cast(list[BoundedEIG], each(PAPER, model, loss, designs))
+        noisy, lower = EIG.join(parts), torch.cat([part.lower for part in parts]).numpy()
         at, dots, ess = designs[:, 0].numpy(), noisy.value.numpy(), noisy.ess.numpy()
         over = dots > top
+        mark(middle, at[lower <= top], lower[lower <= top], "o", "#999", label="lower bound")
         mark(middle, at[~over], dots[~over], "o", label="the paper's estimator")
         if over.any():
             mark(middle, at[over], [top] * over.sum(), "^", label="higher still")
         trace(right, at, 100 * ess / PAPER.n_outer, "k", linewidth=1.5)
         mark(right, at, 100 * ess / PAPER.n_outer, "o")
         numbers["lowest ESS (%)"] = round(100 * float(ess.min()) / PAPER.n_outer)
+        if (dots - lower).max() > 0.5:
+            notes.append(NOTES["apart"])
         if ess.min() < PAPER.n_outer / 10:
             notes.append(NOTES["collapsed"])
         elif name == IMQ and np.abs(dots - np.interp(at, xi, gibbs)).max() > 0.25:

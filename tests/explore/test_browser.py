@@ -85,6 +85,14 @@ def test_a_picture_that_is_one_stop_out_is_noticed(show):
         assert_same_picture(screen, explorer)
 
 
+def test_the_two_bounds_part_under_a_wide_prior_and_hold_the_closed_form(show):
+    screen, _ = show("eig_curves", "#loss=Score+matching&omega=2&spread=2")
+    lower, upper = (points for shape, points in drawn(screen)[1] if shape == "o")
+    errors = [(eig - 0.5 * np.log1p(16 * (1 + xi**2))).mean() for xi, eig in (lower.T, upper.T)]
+    assert errors[0] < -0.03 and errors[1] > 0.1
+    assert "inner draws are too few" in screen.root.inner_text()
+
+
 def test_the_drawn_curves_have_their_closed_forms(show):
     screen, explorer = show("eig_curves", "#spread=1.5")
     for loss, omega, readings in ((POWER, 0.3, 0.3), (SCORE, 0.7, 1.4)):

@@ -190,7 +190,9 @@ function scene(state, { data, panels: stages }, _, faded = false) {
     if (!faded) latest.delete("dots");
     const dots = keep("dots", [problem], () => dotsOf(state, data)), at = dots.map((dot) => dot.xi);
     const [under, over] = [dots.filter((d) => d.value <= top), dots.filter((d) => d.value > top)];
-    const label = "the paper's estimator";
+    const label = "the paper's estimator", low = dots.filter((d) => d.lower <= top);
+    const grey = { colour: "#999", label: "lower bound", faded };
+    middle.push(points("o", low.map((d) => d.xi), low.map((d) => d.lower), grey));
     middle.push(points("o", under.map((d) => d.xi), under.map((d) => d.value), { label, faded }));
     if (over.length) {
       middle.push(
@@ -203,6 +205,7 @@ function scene(state, { data, panels: stages }, _, faded = false) {
       points("o", at, shares, { faded }),
     );
     numbers["lowest ESS (%)"] = Math.min(...shares).toFixed();
+    if (dots.some((d) => d.value - d.lower > 0.5)) notes.push(data.notes.apart);
     if (Math.min(...shares) < 10) notes.push(data.notes.collapsed);
     else if (
       !faded && loss === IMQ &&

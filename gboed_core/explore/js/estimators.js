@@ -153,7 +153,7 @@ export function quadrature(loss, p, settings) {
   return total / mass;
 }
 
-/** `NestedMonteCarlo`, with its inner sum read off parabolas. @param {Loss} loss @param {Draws} draws @param {Json} settings */
+/** `NestedMonteCarlo` and its lower bound, with the inner sum read off parabolas. @param {Loss} loss @param {Draws} draws @param {Json} settings */
 export function nested(loss, { outer, inner, y }, settings) {
   const [n, centre] = [y.length, average(outer.mean.subarray(0, settings.n_predictive))];
   const [own, logWeights] = [reused("own", n), reused("weights", n)];
@@ -169,7 +169,7 @@ export function nested(loss, { outer, inner, y }, settings) {
   const step = widthOf(loss, 1 / Math.sqrt(Math.max(...inner.precision))) / 3;
   const nodes = new Float64Array(Math.ceil((high - low) / step) + 3).fill(NaN);
   const logs = new Float64Array(inner.mean.length);
-  let mass = 0, squares = 0, total = 0;
+  let mass = 0, squares = 0, total = 0, lower = 0;
   for (let i = 0; i < n; i++) {
     if (logWeights[i] < peak - NEGLIGIBLE) continue;
     const position = (y[i] - low) / step + 1;
@@ -183,9 +183,12 @@ export function nested(loss, { outer, inner, y }, settings) {
     const weight = exp(logWeights[i] - peak);
     mass += weight;
     squares += weight * weight;
-    total += weight * (own[i] - nodes[k] - t * (slope + t * bend) / 2);
+    const gain = own[i] - nodes[k] - t * (slope + t * bend) / 2;
+    total += weight * gain;
+    lower -= weight * log(1 + logs.length * exp(Math.min(-gain, 31)));
   }
-  return { value: total / mass, ess: mass * mass / squares };
+  lower = Math.log(logs.length + 1) + lower / mass;
+  return { value: total / mass, lower, ess: mass * mass / squares };
 }
 
 /** The draws of twin_random.py, as a function from a count to that many. */
