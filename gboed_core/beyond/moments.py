@@ -1,7 +1,7 @@
-"""An outcome seen as Gaussian: its centre and spread, on a scale where that is a fair picture.
+"""An outcome seen as Gaussian: its centre and spread, on a scale where that approximates it well.
 
-The picture is exact for Gaussian and log-normal outcomes. For the families of generalised linear
-models (Bernoulli, binomial, Poisson, gamma) it has the exact Fisher information.
+The approximation is exact for Gaussian and log-normal outcomes. For the families of generalised
+linear models (Bernoulli, binomial, Poisson, gamma) it has the exact Fisher information.
 """
 
 from typing import Literal, NamedTuple
@@ -36,9 +36,12 @@ def base(outcome: Distribution) -> Distribution:
 def moments(outcome: Distribution) -> Moments:
     """Of an outcome with batch shape (..., n). Raises NotImplementedError if torch knows none."""
     one = base(outcome)
-    if isinstance(one, dist.MultivariateNormal):  # Take out the correlation that is usual over θ.
-        usual = torch.linalg.inv(median(one.scale_tril, -3))
-        centre, sd = (usual @ one.loc[..., None])[..., 0], (usual @ one.scale_tril).norm(dim=-1)
+    if isinstance(one, dist.MultivariateNormal):  # Take out the median correlation over θ.
+        whitening = torch.linalg.inv(median(one.scale_tril, -3))
+        centre, sd = (
+            (whitening @ one.loc[..., None])[..., 0],
+            (whitening @ one.scale_tril).norm(dim=-1),
+        )
         found = Moments(centre, sd)
     elif isinstance(one, dist.Bernoulli | dist.Categorical | dist.OneHotCategorical):
         p = one.probs

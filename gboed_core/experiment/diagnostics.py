@@ -1,4 +1,4 @@
-"""What an experiment must say about its own fit, so that it is never wrong in silence."""
+"""Checks of an experiment's fit, and the warnings that they give."""
 
 import math
 from contextlib import suppress
@@ -17,7 +17,7 @@ from gboed_core.models import Model
 
 
 class DiscountWarning(UserWarning):
-    """The loss has set half of the observations aside, or several that lie side by side."""
+    """The loss has discounted half of the observations, or several at neighbouring designs."""
 
 
 class NoiseWarning(UserWarning):
@@ -25,7 +25,7 @@ class NoiseWarning(UserWarning):
 
 
 class ConvergenceWarning(UserWarning):
-    """The sampler's independent groups disagree, though it has spent all that it may."""
+    """The sampler's independent groups disagree, after all of its attempts."""
 
 
 def converged(belief: Belief) -> bool:
@@ -33,7 +33,7 @@ def converged(belief: Belief) -> bool:
 
 
 def of(model: Model, state: State, weights: Tensor, recommended: bool) -> list[UserWarning]:
-    """Each warning that this fit deserves. Only the `recommended` method questions the noise."""
+    """The warnings that apply to this fit. Only the `recommended` method checks the noise."""
     if state.data is None:
         return []
     belief, found = state.belief.select(0), list[UserWarning]()
@@ -54,16 +54,16 @@ def of(model: Model, state: State, weights: Tensor, recommended: bool) -> list[U
                 "the prior, or give the model slow=False if its function is quick at any value."
             )
         )
-    aside = int((weights < 0.5).sum())
-    if len(weights) >= 3 and 2 * aside >= len(weights):
+    discounted = int((weights < 0.5).sum())
+    if len(weights) >= 3 and 2 * discounted >= len(weights):
         found.append(
             DiscountWarning(
-                f"{aside} of {len(weights)} observations have a weight below one half, so the "
-                "posterior ignores much of the data. Check their units, the prior, the noise and "
-                "the loss's omega."
+                f"{discounted} of {len(weights)} observations have a weight below one half, so "
+                "the posterior ignores much of the data. Check their units, the prior, the noise "
+                "and the loss's omega."
             )
         )
-    elif recommended and (rows := _side_by_side(state.data.designs[0], weights < 0.5)):
+    elif recommended and (rows := _clustered(state.data.designs[0], weights < 0.5)):
         found.append(
             DiscountWarning(
                 f"Rows {', '.join(map(str, rows[:8]))}{', …' * (len(rows) > 8)} were set aside as "
@@ -72,27 +72,29 @@ def of(model: Model, state: State, weights: Tensor, recommended: bool) -> list[U
                 "prior and its bounds allow them."
             )
         )
-    if recommended and (text := _revised(belief) or _scattered(model, belief, state.data)):
+    if recommended and (
+        text := _noise_revised(belief) or _overdispersed(model, belief, state.data)
+    ):
         found.append(NoiseWarning(text))
     return found
 
 
-def _side_by_side(designs: Tensor, aside: Tensor) -> list[int]:
-    """The most rows `aside` that lie together, if chance would give that under 1 time in 200.
+def _clustered(designs: Tensor, discounted: Tensor) -> list[int]:
+    """The largest cluster of `discounted` rows, if its p-value is below 0.005.
 
     Distances are between ranks, so that neither units nor a log scale matter.
     """
-    n, k = len(aside), int(aside.sum())
+    n, k = len(discounted), int(discounted.sum())
     if k < 3:
         return []
     ranks = designs.argsort(dim=0, stable=True).argsort(0).double()
-    nearest = torch.cdist(ranks[aside][:: 1 + k // 256], ranks).argsort(dim=1, stable=True)
-    run, centre = aside[nearest].cumprod(1).sum(1).max(0)
-    chance = k * math.prod((k - j) / (n - j) for j in range(1, run))
-    return sorted(nearest[centre, :run].tolist()) if run >= 3 and chance < 0.005 else []
+    nearest = torch.cdist(ranks[discounted][:: 1 + k // 256], ranks).argsort(dim=1, stable=True)
+    run, centre = discounted[nearest].cumprod(1).sum(1).max(0)
+    probability = k * math.prod((k - j) / (n - j) for j in range(1, run))
+    return sorted(nearest[centre, :run].tolist()) if run >= 3 and probability < 0.005 else []
 
 
-def _revised(belief: Belief) -> str:
+def _noise_revised(belief: Belief) -> str:
     """What to say if the noise is off by a fifth or more, with probability 0.75."""
     factors = noise_factors(belief)
     low, middle, high = factors.quantile(factors.new_tensor([0.25, 0.5, 0.75])).tolist()
@@ -114,7 +116,7 @@ def _revised(belief: Belief) -> str:
 
 
 @torch.no_grad()
-def _scattered(model: Model, belief: Belief, data: Data) -> str:
+def _overdispersed(model: Model, belief: Belief, data: Data) -> str:
     """What to say if an outcome whose noise cannot be revised, such as a count, is overdispersed.
 
     The test is on the squared residuals in sds, each cut at 9. Those beyond 6 sds are outliers.

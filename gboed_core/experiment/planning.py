@@ -31,9 +31,9 @@ MAX_GIBBS_EIG = 2.5
 class DesignProblem:
     """What to measure next, beside the `pending` designs (k, dim), to learn about the `focus`.
 
-    `Information` answers under the recommended method and Bayes' rule, and for any focus. Under
-    another loss its Gibbs EIG does, one design at a time, as if those before had come out as
-    expected; unless the belief is so vague that this EIG is beyond what is `MAX_GIBBS_EIG`.
+    The criterion is `Information` under the recommended method and Bayes' rule, and for any focus.
+    Under another loss it is the Gibbs EIG, one design at a time, as if those before had come out as
+    expected; unless the belief is so vague that this EIG exceeds `MAX_GIBBS_EIG`.
     """
 
     model: Model
@@ -60,7 +60,7 @@ class DesignProblem:
         return Candidates(left)
 
     def solve(self, size: int) -> Tensor:
-        """(size, dim)."""
+        """The designs, (size, dim)."""
         space = self.space(size)
         if not self._by_information():
             problem = self._with_pending()

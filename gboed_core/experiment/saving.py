@@ -89,10 +89,8 @@ def save(path: str | os.PathLike[str], saved: Saved) -> None:
     if data and isinstance(belief, Gaussian):
         record["belief"] = {"mean": belief.mean, "scale": belief.scale}
     elif isinstance(belief, Fit):
-        inflation_probability = (
-            belief.scale_mixture.inflation_probability if belief.scale_mixture else 0.0
-        )
-        more = {"agreed": belief.agreed, "noise": belief.noise, "doubt": inflation_probability}
+        inflation = belief.scale_mixture.inflation_probability if belief.scale_mixture else 0.0
+        more = {"agreed": belief.agreed, "noise": belief.noise, "doubt": inflation}
         record["belief"] = {"particles": belief.theta, **more}
     elif data:
         assert isinstance(belief, Particles)

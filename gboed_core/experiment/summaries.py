@@ -106,8 +106,8 @@ def _has_inflated_prior(belief: Belief) -> bool:
 def _winsorised(draws: np.ndarray) -> np.ndarray:
     """Each row, cut off at ten times its 95% interval's reach from the median.
 
-    Until data rule it out, a fiftieth of a widened prior is ten times as wide. On a log scale, one
-    such draw would outweigh all the others in a mean. A row that is mostly one value is not cut.
+    Until data rule it out, a fiftieth of an inflated prior is ten times as wide. On a log scale,
+    one such draw would outweigh all the others in a mean. A mostly constant row is not cut.
     """
     low, middle, high = np.nanquantile(draws, [0.025, 0.5, 0.975], axis=1, keepdims=True)
     reach = np.maximum(middle - low, high - middle)

@@ -1,4 +1,4 @@
-"""The default fit against grids, closed forms and least squares, and what it says when in doubt."""
+"""The default fit against grids, closed forms and least squares, and the warnings that it gives."""
 
 import warnings
 
@@ -31,7 +31,7 @@ def centre_and_sd(experiment):
     return middle, (high - low) / 2
 
 
-def bad_density(z):
+def outlier_density(z):
     shifted = stats.truncnorm.pdf(abs(z), -2.75, np.inf, 5.5, 2) / 2
     return 0.25 * stats.cauchy.pdf(z, 0, 4) + 0.75 * shifted
 
@@ -58,7 +58,7 @@ def test_the_whole_model_against_a_grid(y, one_by_one):
     cases = (0.5, 0, 0), (0.05, 0.08, 0), (0.225, 1.04 / 3, 1), (0.225, 1.04 / 3, -1)
     for chance, rate, side in cases:
         good = (1 - rate) * stats.norm.pdf(z) + 1e-300
-        each = good + rate * bad_density(z) * (1 + 0.99 * side * z.clip(-1, 1))
+        each = good + rate * outlier_density(z) * (1 + 0.99 * side * z.clip(-1, 1))
         term = chance * prior * (each / factors).prod(0)
         joint, inlier = joint + term, inlier + (term * good / each).sum((1, 2))
 
@@ -97,7 +97,7 @@ def test_each_case_of_the_loss_is_a_density(outcome, y):
 
 def test_one_observation_sees_the_average_of_the_cases():
     outcome, z = Normal(torch.tensor(1.0).double(), 2.0), np.append(np.linspace(-25, 25, 99), 1e40)
-    expected = -np.log((0.84 * stats.norm.pdf(z) + 0.16 * bad_density(z)) / 2)
+    expected = -np.log((0.84 * stats.norm.pdf(z) + 0.16 * outlier_density(z)) / 2)
     np.testing.assert_allclose(gb.UnknownOutliers()(outcome, torch.tensor(1 + 2 * z)), expected)
 
 
@@ -114,7 +114,7 @@ def test_near_outliers_are_not_taken_for_more_noise(seed):
     assert ((experiment.history.weight < 0.5) == bad).sum() >= 27
 
 
-def test_the_gap_is_kolmogorov_and_smirnovs():
+def test_the_distance_is_kolmogorov_and_smirnovs():
     first, second = np.random.default_rng(0).poisson([[[5]], [[6]]], (2, 1, 200)).astype(float)
     expected = stats.ks_2samp(first[0], second[0], method="asymp").statistic
     assert ks_distance(torch.tensor(first), torch.tensor(second)) == pytest.approx(expected)
@@ -303,4 +303,4 @@ def test_a_feature_that_the_model_lacks_is_not_set_aside_in_silence():
 def test_outliers_that_fall_at_random_seldom_look_like_a_feature(n, dim, rate):
     rng = np.random.default_rng(0)
     cases = ((rng.random((n, dim)), rng.random(n) < rate) for _ in range(1000))
-    assert sum(bool(diagnostics._side_by_side(*map(torch.tensor, case))) for case in cases) <= 12
+    assert sum(bool(diagnostics._clustered(*map(torch.tensor, case))) for case in cases) <= 12

@@ -1,7 +1,8 @@
-"""A batch of designs, chosen for the information that they hold together.
+"""A batch of designs, chosen for their joint information.
 
-Designs are added one by one from a shortlist. Then each is exchanged for a better one while there
-is any (Fedorov, 1972), and in a box each distinct design climbs, with its replicates.
+Designs are added one by one from a screened pool. Then each is exchanged for a better one while
+there is any (Fedorov, 1972), and in a box a pattern search refines each distinct design, together
+with its replicates.
 """
 
 import math
@@ -10,13 +11,7 @@ import torch
 from torch import Tensor
 
 from gboed_core.beliefs import Belief
-from gboed_core.beyond.design.pattern_search import (
-    initial_step_sizes,
-    refine,
-    round_designs,
-    rounds,
-    usable,
-)
+from gboed_core.beyond.design import pattern_search
 from gboed_core.beyond.design.starting_points import diverse_subset, screen
 from gboed_core.beyond.estimators.information import DesignTerms, Information, replicated
 from gboed_core.models import Model
@@ -49,7 +44,7 @@ def batch(
         if len(pool) > most:
             pool = diverse_subset(model, belief, pool, most, 1 if repeats else most // 2)
     terms = information.terms(pool)
-    usable(pool, information.values(terms))
+    pattern_search.usable(pool, information.values(terms))
     if not repeats and terms.valid.sum() < size:
         raise ValueError(
             f"asked for {size}, but the model gives NaN, infinity or a noise of zero at all but "
@@ -57,10 +52,8 @@ def batch(
         )
 
     if size + len(pending) > 1:
-        factor = (
-            _weight_needed(model, pool[terms.valid], told + len(pending) + size)
-            / information.weight
-        )
+        needed = _weight_needed(model, pool[terms.valid], told + len(pending) + size)
+        factor = needed / information.weight
         if factor > 1:
             information.weight *= factor
             terms = information.terms(pool)
@@ -78,16 +71,16 @@ def batch(
 
 
 def _weight_needed(model: Model, pool: Tensor, observations: int) -> float:
-    """How many times each reading must count for the study to outweigh the prior.
+    """How many times each observation must count for the study to outweigh the prior.
 
-    Readings too weak for that are all worth most at one design, from which the parameters cannot be
-    told apart. So they are planned as the start of a study that is large enough.
+    Observations too weak for that are all worth most at one design, from which the parameters
+    cannot be told apart. So they are planned as the start of a study that is large enough.
     """
     slopes = Information(model, model.prior).terms(pool).slopes
     p, strongest = slopes.shape[-1], float(slopes.square().sum((2, 3)).mean(1).max())
-    return (
-        MIN_INFORMATION * p / max(strongest * observations, 1e-30) if 1 < p <= observations else 0.0
-    )
+    if not 1 < p <= observations:
+        return 0.0
+    return MIN_INFORMATION * p / max(strongest * observations, 1e-30)
 
 
 class _Plan:
@@ -154,12 +147,10 @@ class _Plan:
                     current = DesignTerms.join(before, kept, after)
             return torch.stack(values)
 
-        designs, _, _ = refine(
-            objective, designs, initial_step_sizes(designs, self.pool, box), box, rounds(box)
-        )
-        designs = round_designs(objective, designs, box)
-        self.pool, self.terms = (
-            torch.cat([designs, self.pool]),
-            DesignTerms.join(current, self.terms),
-        )
+        step_sizes = pattern_search.initial_step_sizes(designs, self.pool, box)
+        rounds = pattern_search.rounds(box)
+        designs, _, _ = pattern_search.refine(objective, designs, step_sizes, box, rounds)
+        designs = pattern_search.round_designs(objective, designs, box)
+        self.pool = torch.cat([designs, self.pool])
+        self.terms = DesignTerms.join(current, self.terms)
         self.counts = torch.cat([counts, torch.zeros_like(self.counts)])

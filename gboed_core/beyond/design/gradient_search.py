@@ -14,12 +14,12 @@ from gboed_core.spaces import Box
 
 @dataclass(frozen=True)
 class GradientSearch:
-    """Climb for `steps` steps from the best `starts` of some uniform `candidates`.
+    """Ascend for `steps` steps from the best `starts` of some uniform `candidates`.
 
     Each step follows the gradient's direction and ignores its size, which far from any information
-    is tiny. A start doubles its stride after a gain, and after a loss stays put and quarters it.
-    The estimator must be differentiable, as `Quadrature` is. A cheaper one, `screen`, may rank the
-    candidates.
+    is tiny. A step that raises the utility doubles the step size. Any other is rejected, and
+    quarters it. The estimator must be differentiable, as `Quadrature` is. A cheaper one, `screen`,
+    may rank the candidates.
     """
 
     candidates: int = 256

@@ -1,4 +1,4 @@
-"""Design search in a box without gradients: a shortlist, and then a pattern search."""
+"""Design search in a box without gradients: screening, and then a pattern search."""
 
 import math
 from collections.abc import Callable
@@ -19,13 +19,13 @@ from gboed_core.spaces import Box, Space
 Objective = Callable[[Tensor, Tensor | float], Tensor]
 """From k trials for each of m designs (m, k, dim), and a `bonus` (k,), to their values (m, k).
 
-The favour is a share that is added to each value. The best trial of each design is then kept.
+Each value is raised by the share `bonus`. The best trial of each design is then kept.
 """
 
 
 @dataclass(frozen=True)
 class PatternSearch:
-    """Climb from the best of a shortlist of `size` designs. Of candidates, take the best.
+    """Screen a box for `size` designs, and refine the best. Of candidates, take the best.
 
     A `space` takes the place of the model's.
     """
@@ -95,11 +95,11 @@ def rounds(box: Box) -> int:
 def initial_step_sizes(designs: Tensor, pool: Tensor, box: Box) -> Tensor:
     """As far as a near neighbour in the pool, but on a log scale near an end or zero."""
     width = box.high - box.low
-    gaps = ((designs[:, None] - pool) / width).abs().amax(-1)
-    gaps = gaps.topk(min(3, len(pool)), largest=False).values[:, -1:]
-    step_sizes = gaps.where(gaps > 0, 1).clamp_max(0.25) * width
-    for mark in (box.low, box.high, 0.0):
-        reach = 4 * (designs - mark).abs()
+    distances = ((designs[:, None] - pool) / width).abs().amax(-1)
+    distances = distances.topk(min(3, len(pool)), largest=False).values[:, -1:]
+    step_sizes = distances.where(distances > 0, 1).clamp_max(0.25) * width
+    for limit in (box.low, box.high, 0.0):
+        reach = 4 * (designs - limit).abs()
         step_sizes = step_sizes.minimum(reach.where(reach > 1e-13 * width, width))
     return step_sizes
 
@@ -107,9 +107,9 @@ def initial_step_sizes(designs: Tensor, pool: Tensor, box: Box) -> Tensor:
 def refine(
     objective: Objective, designs: Tensor, step_sizes: Tensor, box: Box, rounds: int
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Improve each design (m, dim). Returns the designs, their strides and their values.
+    """Improve each design (m, dim). Returns the designs, their step sizes and their values.
 
-    A round tries each coordinate at its two ends, and at a stride and a third of one on each side.
+    A round tries each coordinate at its two ends, and at a step and a third of one on each side.
     With several coordinates it then tries their best moves together. No design ever gets worse.
     """
     m, dim = designs.shape

@@ -1,4 +1,4 @@
-"""A few designs that stand for all of a space, whatever its scale or the width of its peaks.
+"""A few designs that represent a whole space, whatever its scale or the width of its peaks.
 
 Thousands of designs are tried on a handful of θ. Those are kept whose outcomes respond to θ in the
 most different ways. So a plateau gets one design, and a narrow peak gets several.
@@ -18,15 +18,15 @@ from gboed_core.spaces import Box
 DECADES = 10
 """How close to an end of a range, or to zero, designs are tried."""
 ZOOMS = 7
-"""How many times a gap between designs on a line may be cut into eight."""
+"""How many times an interval between designs on a line may be cut into eight."""
 
 
 def spread(box: Box, rng: Random) -> Tensor:
     """Designs all over a box: evenly, on a log scale, and on its corners, edges and faces."""
     if box.dim == 1:
-        ladder = torch.linspace(0, 1, 128, dtype=torch.float64).repeat_interleave(4)[:, None]
-        towards = torch.arange(len(ladder))[:, None] % 4
-        return torch.cat([box.grid(2049), _logarithmic(box, ladder, towards)]).unique()[:, None]
+        depths = torch.linspace(0, 1, 128, dtype=torch.float64).repeat_interleave(4)[:, None]
+        towards = torch.arange(len(depths))[:, None] % 4
+        return torch.cat([box.grid(2049), _logarithmic(box, depths, towards)]).unique()[:, None]
     u, v, w = rng.to(torch.float64).uniform(3, 256, box.dim)
     cube = torch.quasirandom.SobolEngine(box.dim).draw(1024, dtype=torch.float64)
     cube = (cube + u[0]) % 1
@@ -40,10 +40,14 @@ def spread(box: Box, rng: Random) -> Tensor:
 def _logarithmic(box: Box, depth: Tensor, towards: Tensor) -> Tensor:
     """Approach the low end, the high end, or zero from either side, as `depth` goes from 0 to 1."""
     width, low, high = box.high - box.low, box.low, box.high
-    gap, inside = width * 10 ** (-DECADES * depth), (low < 0) & (high > 0)
-    above = torch.where(low > 0, high * (low / high) ** depth, gap.where(inside, low + gap / 2))
-    below = torch.where(high < 0, low * (high / low) ** depth, -gap.where(inside, gap / 2 - high))
-    near = torch.stack([low + gap, high - gap, above, below])
+    offset, inside = width * 10 ** (-DECADES * depth), (low < 0) & (high > 0)
+    above = torch.where(
+        low > 0, high * (low / high) ** depth, offset.where(inside, low + offset / 2)
+    )
+    below = torch.where(
+        high < 0, low * (high / low) ** depth, -offset.where(inside, offset / 2 - high)
+    )
+    near = torch.stack([low + offset, high - offset, above, below])
     return near.gather(0, towards[None])[0].clamp(low, high)
 
 
@@ -51,13 +55,13 @@ def _logarithmic(box: Box, depth: Tensor, towards: Tensor) -> Tensor:
 def diverse_subset(
     model: Model, belief: Belief, designs: Tensor, size: int, best: int = 1
 ) -> Tensor:
-    """`size` of the designs at most: the `best` most sensitive, then the most unlike."""
+    """`size` of the designs at most: the `best` most sensitive, then those furthest apart."""
     return designs[_most_diverse(_response(_probe(model, belief, designs)), size, best)]
 
 
 @torch.no_grad()
 def screen(model: Model, belief: Belief, box: Box, rng: Random, size: int, best: int = 1) -> Tensor:
-    """The `diverse_subset` of a whole box. A line gets more designs wherever neighbours are unlike.
+    """The `diverse_subset` of a whole box. A line gets more designs wherever neighbours differ.
 
     A peak may fall between all the designs. Its place is often a parameter, so those are tried too.
     """
@@ -113,10 +117,10 @@ def _most_diverse(response: Tensor, size: int, best: int) -> Tensor:
     lengths, nearest = x.square().sum(0), torch.full((n,), math.inf, dtype=x.dtype)
     for k in range(min(size, n)):
         if k == len(chosen):
-            gap, index = nearest.max(0)
-            if gap < 1e-12:
+            distance, index = nearest.max(0)
+            if distance < 1e-12:
                 break
             chosen.append(int(index))
-        gaps = torch.addmv(lengths, x.mT, x[:, chosen[k]], alpha=-2) + lengths[chosen[k]]
-        nearest = nearest.minimum(gaps)
+        distances = torch.addmv(lengths, x.mT, x[:, chosen[k]], alpha=-2) + lengths[chosen[k]]
+        nearest = nearest.minimum(distances)
     return torch.tensor(chosen)

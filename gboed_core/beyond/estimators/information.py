@@ -35,14 +35,14 @@ from gboed_core.randomness import Random
 
 ANCHORS, POINTS, MIN_COUNT = 64, 256, 8.0
 MAX_DIVERGENCE = 30.0
-"""A divergence at which two points are told apart for good."""
+"""Beyond this divergence, two values of θ count as fully distinguished."""
 
 Focus = Callable[[Tensor], Tensor]
 """From θ (..., p) to the quantities that matter (..., k)."""
 
 
 class DesignTerms(NamedTuple):
-    """What D designs would show, with designs along the first axis.
+    """What each of D designs adds to the information, with designs along the first axis.
 
     `affinity` (D, A, n) is exp(−D) for each anchor and point. `slopes` (D, A, r, p) are rows G with
     GᵀG the Fisher information, in units of the belief's spread. A design is not `valid` where the
@@ -99,11 +99,11 @@ class Information:
     def _terms(self, found: Moments) -> DesignTerms:
         a, n = self.anchors, self.size
         centre, sd, valid = found.centre, found.sd, found.valid()
-        if not valid.all():  # A stray point at which the model overflows is like the usual one.
+        if not valid.all():  # A point at which the model overflows takes the median outcome.
             centre, sd = (x.where(valid[..., None], math.nan) for x in (centre, sd))
-        usual = [median(x[:, :a], 1) for x in (centre, sd)]
-        centre = ((centre - usual[0]) / usual[1]).nan_to_num(0).clamp(-1e15, 1e15)
-        sd = (sd / usual[1]).nan_to_num(1)
+        medians = [median(x[:, :a], 1) for x in (centre, sd)]
+        centre = ((centre - medians[0]) / medians[1]).nan_to_num(0).clamp(-1e15, 1e15)
+        sd = (sd / medians[1]).nan_to_num(1)
         varies = bool((sd != 1).any())
 
         def changes(x: Tensor) -> Tensor:
@@ -168,7 +168,7 @@ def rate(loss: Loss) -> float:
 
 @dataclass(frozen=True)
 class Pairwise:
-    """`Information` as an estimator. It is that in a sound reading, so no robust loss enters."""
+    """`Information` as an estimator. It is that in an inlier, so no robust loss enters."""
 
     def __call__(
         self, model: Model, loss: Loss, belief: Belief, designs: Tensor, step: int, rng: Random
@@ -250,7 +250,7 @@ def _mean(gains: Tensor) -> Tensor:
 
 
 def _log_consistent(count: Tensor, log_laplace: Tensor) -> Tensor:
-    """The log of the number of points left standing, from the two estimates of it."""
+    """The log of the number of points consistent with the outcomes, from its two estimates."""
     capped = log_laplace - (exp(log_laplace) / MIN_COUNT).log1p()
     both = torch.logaddexp(3 * count.log(), capped + 2 * math.log(MIN_COUNT))
     return both - (count * count + MIN_COUNT**2).log()

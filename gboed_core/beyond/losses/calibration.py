@@ -1,4 +1,4 @@
-"""How hard a loss pulls on θ, measured against the likelihood.
+"""A loss's influence on θ, relative to that of the likelihood.
 
 Move θ a little, and compare the change in ω ℓ with the change in −log p. Averaged over data that
 the model itself simulates, their ratio gives a learning rate. At an observation actually made, it
@@ -44,17 +44,17 @@ def calibrated(model: Model, loss: Loss) -> Loss:
         totals += torch.stack([(bayes * bayes).sum(), (gibbs * bayes).sum()]) / size**2
     omega = float(totals[0] / totals[1])
     if not 0 < omega < torch.inf:
-        raise ValueError(f"{loss} does not pull θ the way the likelihood does, so no omega fits")
+        raise ValueError(f"{loss} does not favour the θ that the likelihood does, so no omega fits")
     return replace(unit, omega=omega)
 
 
 @torch.no_grad()
 def observation_weights(model: Model, loss: Loss, belief: Belief, data: Data) -> Tensor:
-    """The pull of each observation on θ, as a share of its pull under Bayes' rule: (R, t).
+    """The influence of each observation on θ, as a share of that under Bayes' rule: (R, t).
 
     The share is cut to [0, 1] at each of the belief's points, then averaged. It is 1 under Bayes'
-    rule, ω under a power likelihood, and near 0 for an observation that the loss has set aside.
-    An observation that says nothing about θ has nothing to lose, and gets 1.
+    rule, ω under a power likelihood, and near 0 for an observation that the loss has discounted.
+    An observation that says nothing about θ gets 1.
     """
     if loss == NegativeLogLikelihood():
         return torch.ones(data.designs.shape[:2], dtype=torch.float64)

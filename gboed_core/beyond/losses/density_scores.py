@@ -1,7 +1,7 @@
 """Two losses from outside the paper, which stay robust when the noise depends on θ.
 
 The IMQ weight depends on y alone, so a θ that predicts more noise still gains by explaining an
-outlier. These losses judge an observation by its density under each θ, and give up on it there.
+outlier. These losses discount an observation under each θ that gives it a low density.
 """
 
 from __future__ import annotations
@@ -46,11 +46,11 @@ class OutlierMixture(Loss):
     """ℓ = −log((1 − rate) · p(y) + rate · g(y)), for a continuous outcome (Box and Tiao, 1968).
 
     g is a Cauchy density about the model's mean, `spread` noise sds wide in each coordinate. Near
-    the mean ℓ is almost the log loss. Far from it ℓ grows as log |y|, so an outlier's pull fades,
-    yet data that the whole belief misses still say which way to move. At ω = 1, exp(−ℓ) is a
-    density: the mass is one, and the Gibbs EIG is the information in an outcome that may be bad.
+    the mean ℓ is almost the log loss. Far from it ℓ grows as log |y|, so an outlier's influence
+    fades, yet data far from the whole belief still move it towards them. At ω = 1, exp(−ℓ) is a
+    density, and the Gibbs EIG is the information in an outcome that may be an outlier.
 
-    A fault tends to err in one direction. With `lean`, a scalar Gaussian's g has two `cases`:
+    Outliers often fall on one side. With `lean`, a scalar Gaussian's g has two `cases`:
     beyond one sd it is 1 + lean times as high on one side, and 1 − lean times on the other. The
     data decide which side. For one observation alone the two cases average to the plain mixture.
     """
@@ -78,10 +78,9 @@ class OutlierMixture(Loss):
         if outcome.support is not None and outcome.support.is_discrete:
             raise ValueError("OutlierMixture needs a continuous outcome: use DensityPower")
         cauchy = dist.Cauchy(outcome.mean, self.spread * outcome.stddev, validate_args=False)
-        outlier = dist.Independent(cauchy, len(outcome.event_shape)).log_prob(y) + math.log(
-            self.rate
-        )
-        return self.omega * torch.logaddexp(outcome.log_prob(y) + math.log1p(-self.rate), outlier)
+        outlier = dist.Independent(cauchy, len(outcome.event_shape)).log_prob(y)
+        inlier = outcome.log_prob(y) + math.log1p(-self.rate)
+        return self.omega * torch.logaddexp(inlier, outlier + math.log(self.rate))
 
     def cases(self, outcome: Distribution, y: Tensor) -> list[Tensor]:
         if not (self.lean and isinstance(outcome, Normal)):

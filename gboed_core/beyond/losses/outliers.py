@@ -35,8 +35,9 @@ class UnknownOutliers(OutlierMixture):
     g has the tails of a Cauchy density `spread` sds wide, on the scale of `moments.to_line`. For a
     count that is rounded and cut to the possible values, and for a category g is uniform.
 
-    For a continuous scalar, a share `near` of g is a hump at 5.5 ± 2 sds (if `spread` is 4). Far
-    outliers are plain under any g. But if g is thin at near ones, more noise explains them better.
+    For a continuous scalar, a share `near` of g is a shifted Gaussian component, at 5.5 ± 2 sds on
+    either side (if `spread` is 4). Any g recognises far outliers. But if g is low at near ones,
+    more noise explains them better.
 
     Called on one observation, this is the average of the cases. `each` keeps them apart.
     """
@@ -53,13 +54,13 @@ class UnknownOutliers(OutlierMixture):
             raise ValueError(f"near must be at least 0 and below 1, not {self.near!r}")
 
     def options(self, outcome: Distribution) -> tuple[Case, ...]:
-        """None, a few on both sides, or many. One fault tends to err one way.
+        """No outliers, a few on both sides, or many on one side, as a single fault would give.
 
         Vectors and discrete outcomes are given no side, and fewer outliers.
         """
         if outcome.event_shape or moments.is_discrete(outcome):
             shares = (0.7, 0), (0.2, 1 / 16), (0.08, 5 / 16), (0.02, 15 / 8)
-            return tuple(Case(chance, share * self.rate) for chance, share in shares)
+            return tuple(Case(prior, share * self.rate) for prior, share in shares)
         few, many = self.rate / 2, self.rate * 13 / 6
         return Case(0.5, 0.0), Case(0.05, few), Case(0.225, many, -1), Case(0.225, many, 1)
 
@@ -106,12 +107,8 @@ class UnknownOutliers(OutlierMixture):
         else:
             log_inlier, (log_outlier, z) = outcome.log_prob(y), self._log_outlier(outcome, y)
             log_outlier = log_outlier.reshape(*log_inlier.shape, -1).sum(-1)
-        return (
-            log_inlier,
-            log_outlier,
-            exp((log_inlier - log_outlier).clamp(-60, 80)),
-            z.clamp(-1, 1),
-        )
+        odds = exp((log_inlier - log_outlier).clamp(-60, 80))
+        return log_inlier, log_outlier, odds, z.clamp(-1, 1)
 
     def _cauchy(self, z: Tensor) -> Tensor:
         return self.spread / math.pi / (z * z + self.spread**2)

@@ -1,4 +1,4 @@
-"""What the checked sampler returns: particles of θ, with their noise and the check's verdict."""
+"""What the checked sampler returns: particles of θ, their noise, and whether it converged."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ class Fit(Particles):
 
     `agreed` (...) says whether the groups agreed, and `weights` (..., t) how much each observation
     counts. `noise` (..., n) is each particle's u, of which `noise.factor` multiplies the stated
-    noise; it is None if that was taken as stated. `scale_mixture` is the prior, if it was in doubt.
+    noise; it is None if that was taken as stated. `scale_mixture` is the prior, if it was inflated.
     """
 
     data: Data

@@ -1,8 +1,8 @@
 """Metropolis proposals that need no gradients, for particles of shape (H, q, m).
 
 Each of H sets of particles takes its proposals from another set, `others`. Proposals that were
-fitted to a particle itself would hold it in place, and shrink the cloud. Each proposal comes with
-the log of its Hastings ratio.
+fitted to a particle itself would hold it in place, and understate the posterior's spread. Each
+proposal comes with the log of its Hastings ratio.
 """
 
 from __future__ import annotations
@@ -17,11 +17,11 @@ from gboed_core.randomness import Random
 
 
 def differential_evolution(x: Tensor, others: Tensor, rng: Random) -> tuple[Tensor, Tensor]:
-    """Differential evolution (ter Braak, 2006): step along the gap between two other particles.
+    """A step along the difference of two other particles (ter Braak, 2006).
 
-    Lengths range from a thousandth of a gap, for a thin ridge, to 30 gaps, for data that point far
-    outside the cloud. Half of the steps leave some coordinates alone. A fifth of the particles move
-    to or from the cloud's centre instead, which is the way through a funnel.
+    Lengths range from a thousandth of the difference, for a thin ridge, to 30 times it, for data
+    that point far from the particles. Half of the steps leave some coordinates alone. A fifth of
+    the particles move to or from the median instead, which suits a funnel-shaped posterior.
     """
     h, q, m = x.shape
     first, second = (others.gather(2, i.expand_as(x)) for i in rng.integers(m, 2, h, 1, m))
@@ -38,7 +38,7 @@ def differential_evolution(x: Tensor, others: Tensor, rng: Random) -> tuple[Tens
 class StudentMixture:
     """A mixture of Student's t distributions, fitted to each set of `others` by a few steps of EM.
 
-    Its pieces find separate modes, and line up along a curved ridge.
+    Its components find separate modes, and line up along a curved ridge.
     """
 
     def __init__(self, others: Tensor, rng: Random) -> None:
@@ -55,14 +55,14 @@ class StudentMixture:
         seeds = x[:, 0].gather(2, rng.integers(m, h, 1, k).expand(h, q, k)).mT[..., None]
         nearest = (x - seeds).square().sum(2).min(1, keepdim=True).indices
         shares = x.new_zeros(h, k, m).scatter_(1, nearest, 1.0)
-        pull = shares
+        weighted = shares
         for left in (3, 2, 1, 0):
             counts = shares.sum(2)[..., None, None] + 1e-3
-            total = pull.sum(2)[..., None, None] + 1e-3
-            self.means = (pull @ x[:, 0].mT)[..., None] / total
+            total = weighted.sum(2)[..., None, None] + 1e-3
+            self.means = (weighted @ x[:, 0].mT)[..., None] / total
             offsets = x - self.means
-            spread = (offsets * pull[:, :, None]) @ offsets.mT / total * (1 + q / counts)
-            thin = exp(-1.5 * counts / q) + 1e-10  # A piece with few points is made broad.
+            spread = (offsets * weighted[:, :, None]) @ offsets.mT / total * (1 + q / counts)
+            thin = exp(-1.5 * counts / q) + 1e-10  # One with few points is made broad.
             self.factors = torch.linalg.cholesky(spread + thin * eye)
             self.inverses = torch.linalg.solve_triangular(self.factors, eye, upper=False)
             self.weights = counts[..., 0] / counts[..., 0].sum(1, keepdim=True)
@@ -70,13 +70,13 @@ class StudentMixture:
             self.log_peaks = self.weights.log() - widths
             if left:
                 _, distances, shares, _ = self._locate(x)
-                pull = shares * (self.dof + q) / distances
+                weighted = shares * (self.dof + q) / distances
 
     def propose(self, x: Tensor, steps: Tensor, rng: Random) -> tuple[Tensor, Tensor]:
         """A move that leaves the mixture invariant (preconditioned Crank–Nicolson).
 
-        `steps` (H, 1, m) are in (0, 1]. Below 1 the move is within a particle's own piece, and at 1
-        it is a fresh draw from any piece.
+        `steps` (H, 1, m) are in (0, 1]. Below 1 the move is within a particle's own component, and
+        at 1 it is an independent draw from the mixture.
         """
         h, q, m = x.shape
         white, distances, shares, before = self._locate(self._whiten(x))
@@ -94,7 +94,7 @@ class StudentMixture:
         return torch.linalg.solve_triangular(self.root, x - self.centre, upper=False)[:, None]
 
     def _locate(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """x in each piece's units, dof + its squared length, the pieces' shares, log density."""
+        """x whitened by each component, dof + its squared length, responsibilities, log density."""
         white = self.inverses @ (x - self.means)
         distances = (white * white).sum(2) + self.dof
         logs = self.log_peaks - (self.dof + x.shape[2]) / 2 * distances.log()
@@ -104,6 +104,6 @@ class StudentMixture:
         return white, distances, terms / total, (total.log() + peak)[:, 0]
 
 
-def _pick(pieces: Tensor, index: Tensor) -> Tensor:
+def _pick(components: Tensor, index: Tensor) -> Tensor:
     """(H, K, q, m) → (H, q, m)."""
-    return pieces.gather(1, index[:, :, None].expand(-1, -1, pieces.shape[2], -1))[:, 0]
+    return components.gather(1, index[:, :, None].expand(-1, -1, components.shape[2], -1))[:, 0]

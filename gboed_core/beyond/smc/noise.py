@@ -24,7 +24,7 @@ def factor(u: Tensor) -> Tensor:
     """Exactly 1 with probability 0.73, larger with 0.25, and smaller with 0.02.
 
     A larger factor is typically 2, and has no limit. A smaller one stops at 0.1, so that tied or
-    rounded readings cannot shrink the noise to nothing.
+    rounded observations cannot shrink the noise to zero.
     """
     above, below = (u - 0.674).relu(), (-2 - u).relu()
     return (1 + 2.5 * above + above.square().square() / 4) * exp(-2.3 * (0.7 * below).tanh())
@@ -49,7 +49,7 @@ def rescaled(outcome: Distribution, by: Tensor) -> Distribution:
 def has_fixed_noise(model: Model) -> bool:
     """Is the outcome Gaussian or log-normal, with no parameter that sets the noise alone?
 
-    Such a parameter learns the noise already, and a factor beside it would only blur it.
+    Such a parameter learns the noise already, and could not be told apart from a factor.
     """
     rng = Random("probe")
     theta, designs = model.prior.sample(5, rng), model.space.sample(16, rng)

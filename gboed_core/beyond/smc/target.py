@@ -76,30 +76,30 @@ class Target:
         old, new = [], []
         for k, (block, loss) in enumerate(self.blocks):
             outcome, y = block.under(self.model, points.to(self.dtype).mT[None])
-            each, known = _each(loss, outcome, y), max(0, self.known - k * BLOCK)
+            each, known = _by_case(loss, outcome, y), max(0, self.known - k * BLOCK)
             if known:
                 old.append(each[:, :known].sum(1))
             new.append(each[:, known:].sum(1))
-        before = sum(old, _log_chances(loss, outcome, len(each)))
-        known_only = _total(before) if old else 0.0
-        return torch.stack([start + known_only, _total(sum(new, before)) - known_only])
+        before = sum(old, _log_case_priors(loss, outcome, len(each)))
+        known_only = _log_sum_exp(before) if old else 0.0
+        return torch.stack([start + known_only, _log_sum_exp(sum(new, before)) - known_only])
 
 
-def _each(loss: Loss, outcome: Distribution, y: Tensor) -> Tensor:
+def _by_case(loss: Loss, outcome: Distribution, y: Tensor) -> Tensor:
     """−ω ℓ of each observation in each of the loss's cases: (C, t, n)."""
     if isinstance(loss, UnknownOutliers):
         return loss.each(outcome, y)[:, 0]
     return torch.cat(loss.cases(outcome, y))
 
 
-def _log_chances(loss: Loss, outcome: Distribution, cases: int) -> Tensor:
-    chances = [1 / cases] * cases
+def _log_case_priors(loss: Loss, outcome: Distribution, cases: int) -> Tensor:
+    probabilities = [1 / cases] * cases
     if isinstance(loss, UnknownOutliers):
-        chances = [case.probability for case in loss.options(outcome)]
-    return torch.tensor(chances, dtype=torch.float64).log()[:, None]
+        probabilities = [case.probability for case in loss.options(outcome)]
+    return torch.tensor(probabilities, dtype=torch.float64).log()[:, None]
 
 
-def _total(cases: Tensor) -> Tensor:
+def _log_sum_exp(cases: Tensor) -> Tensor:
     """log Σ exp over the cases."""
     if len(cases) == 1:
         return cases[0]
@@ -122,6 +122,8 @@ def weights(model: Model, loss: Loss, belief: Belief, data: Data) -> Tensor:
         return observation_weights(model, loss, belief, data)[0]
     model, belief = with_noise(model, belief)
     pairs = [block.under(model, belief.points(256).double()[None]) for block in _blocks(data)]
-    totals = torch.stack([_each(loss, *pair).sum(1) for pair in pairs]).sum(0)
-    chances = (totals + _log_chances(loss, pairs[0][0], len(totals))).softmax(0)
-    return torch.cat([loss.inlier_probability(*pair, chances)[0].nanmean(-1) for pair in pairs])
+    totals = torch.stack([_by_case(loss, *pair).sum(1) for pair in pairs]).sum(0)
+    probabilities = (totals + _log_case_priors(loss, pairs[0][0], len(totals))).softmax(0)
+    return torch.cat(
+        [loss.inlier_probability(*pair, probabilities)[0].nanmean(-1) for pair in pairs]
+    )

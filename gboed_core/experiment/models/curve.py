@@ -74,7 +74,9 @@ class CurveModel(Model):
         self._curves = Curves(bound, Marginals(named), self._space, pointwise, bool(slow), progress)
         self._slow = not self._curves.broadcasts if slow is None else bool(slow)
         if not isinstance(self._noise, float):
-            named["noise"] = self._noise or _vague(self._curves.examples, self._at_values(named))
+            named["noise"] = self._noise or _vague_noise_prior(
+                self._curves.examples, self._at_values(named)
+            )
         self._prior, self._warned = _Prior(Marginals(named), self._curves), False
         self._warn_of_dependence(self._prior.points(256), self._curves.convention.error)
 
@@ -171,14 +173,14 @@ class _Prior(Belief):
         return torch.tensor(self._points[n])
 
     def _sample(self, n: int, rng: Random) -> Tensor:
-        theta, bad = torch.empty(n, self.given.size, dtype=torch.float64), np.arange(n)
+        theta, undefined = torch.empty(n, self.given.size, dtype=torch.float64), np.arange(n)
         own = theta[:, : self._curves.size]
         for _ in range(50):
-            theta[bad] = self.given.sample(len(bad), rng)
-            bad = bad[~self._curves.defined(own[bad])]
-            if not len(bad):
+            theta[undefined] = self.given.sample(len(undefined), rng)
+            undefined = undefined[~self._curves.defined(own[undefined])]
+            if not len(undefined):
                 return theta
-            reason, cause = self._curves.failure(own[bad[0]])
+            reason, cause = self._curves.failure(own[undefined[0]])
             if not self._warned:
                 warnings.warn(
                     "the function fails at some draws from the prior, and such values are ruled "
@@ -208,7 +210,7 @@ def _checked_noise(noise: Any) -> float | Distribution:
     return float(sd)
 
 
-def _vague(curves: np.ndarray, peaks: np.ndarray) -> LogNormal:
+def _vague_noise_prior(curves: np.ndarray, peaks: np.ndarray) -> LogNormal:
     """A prior for the noise, in the outcome's own unit: far below the spread of the curves.
 
     Beside a narrow peak most values are all but zero, over many decades. So the spread is at least

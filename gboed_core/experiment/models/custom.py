@@ -123,7 +123,7 @@ class _Program(Model):
             if not all(x.allclose(y, equal_nan=True) for x, y in pairs):
                 raise ValueError(
                     "the model gives another answer each time that it is run. Does it draw from "
-                    "numpy.random? Put all chance in the priors and the outcome's distribution"
+                    "numpy.random? Put all randomness in the priors and the outcome's distribution"
                 )
             with Random("check").seeding_torch(), Precision(torch.float64):
                 y = single.sample()
@@ -132,8 +132,8 @@ class _Program(Model):
                 raise ValueError(
                     f"the likelihood is NaN or varies between runs at {design.tolist()}"
                 )
-            for name, usual in self._trace(theta[i])[1].items():
-                if not usual.log_prob().isclose(values[name].log_prob()):
+            for name, reference in self._trace(theta[i])[1].items():
+                if not reference.log_prob().isclose(values[name].log_prob()):
                     raise ValueError(f"the prior of {name!r} is NaN or depends on the design")
 
 
@@ -240,15 +240,15 @@ class PyroModel(_Program):
         plated: bool = False,
     ) -> None:
         self._program, self._outcome, self._plated = program, outcome, plated
-        self._stand_in = 0.0
+        self._placeholder = 0.0
         super().__init__(designs)
-        # The program goes on with a stand-in for the outcome, so no prior may rest on that.
+        # The program goes on with a placeholder for the outcome, so no prior may depend on that.
         theta = self.prior.sample(1, Random("check"))[0]
-        usual, self._stand_in = self._trace(theta)[1], 1.0
+        reference, self._placeholder = self._trace(theta)[1], 1.0
         for name, value in self._trace(theta)[1].items():
-            if not value.log_prob().isclose(usual[name].log_prob()):
+            if not value.log_prob().isclose(reference[name].log_prob()):
                 raise ValueError(f"the prior of {name!r} depends on the outcome {outcome!r}")
-        self._stand_in = 0.0
+        self._placeholder = 0.0
         if plated:
             self._check_plate(theta)
 
@@ -286,4 +286,4 @@ class PyroModel(_Program):
     def _run(self, site: Site, design: Tensor | None) -> Distribution:
         design = (self._example if design is None else design).squeeze(0)
         argument = design[None] if self._plated else design
-        return pyro_sites.run(self._program, argument, self._outcome, site, self._stand_in)
+        return pyro_sites.run(self._program, argument, self._outcome, site, self._placeholder)

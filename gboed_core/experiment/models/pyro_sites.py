@@ -15,9 +15,13 @@ Site = Callable[[str, Distribution], Tensor]
 
 
 def run(
-    program: Callable[[Tensor], object], design: Tensor, outcome: str, site: Site, stand_in: float
+    program: Callable[[Tensor], object],
+    design: Tensor,
+    outcome: str,
+    site: Site,
+    placeholder: float,
 ) -> Distribution:
-    """The distribution at the site `outcome`, where the program is handed `stand_in`."""
+    """The distribution at the site `outcome`, where the program is handed `placeholder`."""
     from pyro.poutine.messenger import Messenger
     from pyro.poutine.util import site_is_subsample
 
@@ -49,7 +53,7 @@ def run(
         if message["mask"] is not None or message["scale"] != 1:
             raise ValueError(f"the site {name!r} is masked or scaled, which is not supported")
         if name == outcome:
-            message["value"] = torch.full(given.shape(), stand_in)
+            message["value"] = torch.full(given.shape(), placeholder)
         elif message["is_observed"]:
             raise ValueError(f"the site {name!r} is observed, but outcome={outcome!r}")
         elif message["value"] is not None:
