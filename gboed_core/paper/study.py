@@ -107,17 +107,19 @@ class Study:
         does any under `gboed reproduce`, and that output's metadata holds the same for programs.
         """
         self._parameters.check_notebook()
-        changed, given = self._parameters.changed(), settings()
+        changed = self._parameters.changed()
         if self._publishing and not changed:
             _write(project.root() / kind, files)
             return
         output, lasting = project.output(), Path(self.scale, self._parameters.folder(), kind)
         _write(output / lasting, files)
         _write(output / self.scale / kind, files)
-        if (changed or given.reproducing) and not given.publish:
-            paths = [(lasting / name).as_posix() for name in files]
-            text = {"text/plain": f"Kept in the output folder: {', '.join(paths)}"}
-            display(text, raw=True, metadata={FILE_RECORD: {"files": paths}})
+        paths = [(lasting / name).as_posix() for name in files]
+        text = f"Kept in the output folder: {', '.join(paths)}"
+        if self._publishing:  # the notebook will be stored, but without what goes to stderr
+            print(f"Not published, as a parameter is not its default. {text}", file=sys.stderr)
+        elif changed or settings().reproducing:
+            display({"text/plain": text}, raw=True, metadata={FILE_RECORD: {"files": paths}})
 
     @property
     def results_dir(self) -> Path:
@@ -131,7 +133,7 @@ class Study:
 
     def committed(self, name: str) -> Path | None:
         """A committed file of results, for a reader who changed nothing, to spare a measurement."""
-        unchanged = (self.scale, self.seed, self.replications) == ("full", 0, None)
+        unchanged = self.scale == "full" and not self._parameters.changed()
         path = project.committed_results() / name
         reading = unchanged and not settings().reproducing
         return path if reading and path.is_file() else None

@@ -73,13 +73,19 @@ def below(first: ArrayLike, second: ArrayLike, clearly: bool = False) -> Compari
     return Comparison(test.difference, test.low, test.high, clearly)
 
 
+def certain(condition: object) -> Verdict:
+    """A condition that needs no more replications, or that has already allowed for their number."""
+    return _verdict(condition, few=False)
+
+
 @contextmanager
 def findings(study: Study | None = None) -> Iterator[Callable[..., None]]:
     """Collect sentences by `say(sentence, *conditions)`, and show them as a list.
 
     A condition is true or false, or a comparison by `below`, or a list or array of these, all of
     which must hold. A sentence that only quotes the run needs none. If the `study` has fewer
-    replications than the paper, a false condition may be chance, so only `below` can refute.
+    replications than the paper, a false condition may be chance, so only `below` and `certain`
+    can refute.
     """
     few = study is not None and study.few_replications
     lines: list[str] = []
@@ -94,6 +100,8 @@ def findings(study: Study | None = None) -> Iterator[Callable[..., None]]:
 
 
 def _verdict(condition: object, few: bool) -> Verdict:
+    if isinstance(condition, Verdict):
+        return condition
     if isinstance(condition, Comparison):
         return condition.verdict(few)
     if isinstance(condition, list | tuple):

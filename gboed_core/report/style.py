@@ -31,7 +31,7 @@ COLOURS = {
     "Power-Like": "#CC79A7",
     "Unweighted-SM": "#009E73",
     "Laplante": "#0072B2",
-    "IMQ": "#44AA99",
+    "IMQ": "#4433BB",
     "Exp-Decay": "#882255",
     "Exp-Decay b=0.06": "#D97BD0",
     "Exp-Decay b=0.08": "#DDCC77",

@@ -7,7 +7,7 @@ from scipy import stats
 
 from gboed_core.paper.study import Study
 from gboed_core.report import findings
-from gboed_core.report.findings import UNDECIDED, UNTESTED, UNTRUE, below
+from gboed_core.report.findings import UNDECIDED, UNTESTED, UNTRUE, below, certain
 
 NOISE = np.array([-1.0, 0.0, 1.0])
 
@@ -66,6 +66,7 @@ def test_few_replications_refute_only_by_students_interval(mark):
     assert marks == [None, UNDECIDED, UNDECIDED, UNTRUE]
     assert mark(False, study=Study(replications=12)) == UNDECIDED
     assert mark(False, below(NOISE + 9, 0), study=Study("quick")) == UNTRUE
+    assert [mark(certain([each]), study=Study("quick")) for each in (True, False)] == [None, UNTRUE]
 
 
 def test_the_papers_replications_decide_by_the_mean_unless_it_must_be_clear(mark):

@@ -55,7 +55,7 @@ def test_each_set_of_parameters_keeps_its_copy_and_the_usual_path_has_the_latest
     ]
 
 
-def test_only_an_unchanged_run_is_published(project):
+def test_only_an_unchanged_run_is_published(project, capsys):
     os.environ["GBOED_PUBLISH"] = "1"
     save_table()
     published = (project / "results/t.csv").read_text()
@@ -63,6 +63,7 @@ def test_only_an_unchanged_run_is_published(project):
     save_table(omega=0.5)
     save_table(seed=1)
     assert (project / "results/t.csv").read_text() == published
+    assert "Not published" in capsys.readouterr().err
     assert (project / "output/full/omega=0.5/results/t.csv").is_file()
 
 
