@@ -1,0 +1,78 @@
+"""The README and the top of the conclusions say only what the committed results show."""
+
+import re
+
+import nbformat
+import pandas as pd
+import pytest
+from toys import ROOT
+
+from gboed_core.paper.published import Printed
+from gboed_core.paper.scenarios import PROBLEMS
+from gboed_core.report import discrimination
+
+README = (ROOT / "README.md").read_text(encoding="utf-8")
+CELLS = pd.read_csv(ROOT / "results/scorecard.csv", dtype={"paper_mean": str, "paper_se": str})
+
+
+def cells(name):
+    return nbformat.read(ROOT / f"notebooks/{name}.ipynb", as_version=4).cells
+
+
+def sentences(markdown):
+    """Those of the first list in the text, without links, emphasis or line breaks."""
+    items = re.search(r"(?m)(^- .*\n?(^  .*\n?)*)+", markdown)[0]
+    text = re.sub(r"\]\([^)]*\)|\[|\*|(?m:^- )", "", items)
+    return re.split(r"(?<=\.) ", " ".join(text.split()))
+
+
+def findings(*names):
+    """The sentences of these notebooks' checks. A false one is marked, and so matches nothing."""
+    checks = [c for name in names for c in cells(name) if "findings" in c.metadata.get("tags", [])]
+    return [s for c in checks for out in c.outputs for s in sentences(out.data["text/markdown"])]
+
+
+def row(start):
+    """The entries of a row of the README's table, one for each problem."""
+    (line,) = (line for line in README.splitlines() if line.startswith(f"| {start}"))
+    return [entry.strip() for entry in line.split("|")[2:-1]]
+
+
+def test_the_committed_results_meet_their_marks():
+    verdicts = [Printed(c.paper_mean, c.paper_se).agrees(c.mean, c.se) for c in CELLS.itertuples()]
+    assert len(CELLS) == 1018 and verdicts == CELLS["agrees"].tolist()
+    assert set(CELLS["replications"]) == {90, 100}
+    assert CELLS["distinct"].sum() == 1018 - 72 - 84 - 69  # Tables 1 and 4, and repeated baselines
+    telling = CELLS[CELLS["telling"]].groupby("problem")["agrees"].mean()[list(PROBLEMS)]
+    assert (telling >= [0.98, 0.97, 0.9]).all()
+    assert f"{sum(verdicts):,} of their {len(CELLS):,} cells" in README
+    assert sum(path.stat().st_size for path in (ROOT / "results/runs").iterdir()) < 25e6
+
+
+@pytest.mark.parametrize(("column", "problem"), list(enumerate(PROBLEMS)))
+def test_the_readme_has_the_scorecards_counts(column, problem):
+    distinct = CELLS[CELLS["distinct"] & (CELLS["problem"] == problem)]
+    agrees, alike = distinct.query("telling")["agrees"], discrimination.orderings(distinct)["alike"]
+    passes = discrimination.swaps(distinct).query("telling")["passes"]
+    assert row("telling cells")[column] == f"{agrees.sum()} of {len(agrees)}"
+    assert row("pairs of methods")[column] == f"{alike.sum()} of {len(alike)}"
+    assert row("how often")[column] == f"{passes.mean():.0%}"
+
+
+@pytest.mark.parametrize(("column", "problem"), list(enumerate(PROBLEMS))[1:])
+def test_the_readme_has_the_counts_as_written(column, problem):
+    written, count = row("cells that agree without")[column].split(" of ")
+    hard, telling = row("the telling ones")[column].split(" of ")
+    assert re.search(
+        rf"Of the {count} main cells in {problem}, \d+ agree as published and {written} as "
+        rf"written\. Of the {telling} telling ones, {hard} agree",
+        " ".join(findings("paper/scorecard")),
+    )
+
+
+@pytest.mark.parametrize("page", ["README", "conclusions"])
+def test_each_sentence_of_the_answer_has_a_check(page):
+    answer = sentences(README if page == "README" else cells("paper/conclusions")[0].source)
+    checked = findings("paper/conclusions", "paper/scorecard", "beyond/more_seeds")
+    assert len(answer) > 10
+    assert [sentence for sentence in answer if sentence not in checked] == []
