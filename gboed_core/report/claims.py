@@ -41,7 +41,7 @@ def minimum_effects(shift: float = 0.2) -> dict[str, float]:
     return {"mmd": mmd, "nll": shift**2 / 2}
 
 
-def paired(first: np.ndarray, second: np.ndarray, minimum: float = 0.0) -> Difference:
+def paired(first: np.ndarray, second: np.ndarray, *, minimum: float = 0.0) -> Difference:
     """Student's interval over replications. If any of them diverged, there is no verdict.
 
     A verdict for or against needs the whole interval to lie beyond the `minimum` effect.

@@ -85,7 +85,7 @@ def evaluate(
                     | {"setting": each.setting, "metric": metric}
                     | {"first": each.first.name, "second": each.second.name, "margin": each.margin}
                     | {"first_mean": first.mean(), "second_mean": second.mean()}
-                    | claims.paired(first, each.margin * second, least)._asdict()
+                    | claims.paired(first, each.margin * second, minimum=least)._asdict()
                     | {"made_by": studies["published"].label, "minimum": least}
                     | job.settings()
                 )

@@ -61,7 +61,9 @@ def diagnose(
     """
 
     def beats(first: Runs, second: Runs) -> str:
-        return overall([paired(first[m], second[m], least).verdict for m, least in minimum.items()])
+        return overall(
+            [paired(first[m], second[m], minimum=least).verdict for m, least in minimum.items()]
+        )
 
     resists = control is not None and beats(method, control) == "holds"
     opening, learning = "resists, but " if resists else "", beats(method, prior)

@@ -46,13 +46,13 @@ def test_the_minimum_effects_are_what_a_small_shift_costs():
 def test_a_verdict_needs_the_whole_interval_beyond_the_minimum(gap, sd, without, verdict):
     first, second = gap + sd * NOISE, 0 * NOISE
     assert claims.paired(first, second).verdict == without
-    assert claims.paired(first, second, 0.02).verdict == verdict
+    assert claims.paired(first, second, minimum=0.02).verdict == verdict
 
 
 @pytest.mark.parametrize("minimum", [-0.1, np.nan])
 def test_a_minimum_must_be_a_size(minimum):
     with pytest.raises(ValueError, match="minimum"):
-        claims.paired(NOISE, NOISE, minimum)
+        claims.paired(NOISE, NOISE, minimum=minimum)
 
 
 @pytest.mark.parametrize(
