@@ -63,15 +63,17 @@ def test_the_whole_model_against_a_grid(y, one_by_one):
         joint, inlier = joint + term, inlier + (term * good / each).sum((1, 2))
 
     model = gb.CustomModel({"a": Normal(0.0, 1.0)}, lambda x, a: Normal(a, 1.0), [0])
-    experiment = gb.Experiment(model)
+    experiments = [gb.Experiment(model, seed=seed) for seed in range(3)]
     for part in np.split(np.array(y), len(y) if one_by_one else 1):
-        experiment.tell(0 * part, part)
+        for experiment in experiments:
+            experiment.tell(0 * part, part)
     cdf = joint.sum(0).cumsum() / joint.sum()
-    draws = experiment.belief.theta[:, 0].numpy()
+    draws = np.concatenate([each.belief.theta[:, 0] for each in experiments])
     assert stats.kstest(draws, lambda x: np.interp(x, a + 0.02, cdf)).statistic < 0.08
-    np.testing.assert_allclose(experiment.history.weight, inlier / joint.sum(), atol=0.06)
+    weights = np.mean([each.history.weight for each in experiments], 0)
+    np.testing.assert_allclose(weights, inlier / joint.sum(), atol=0.06)
     raised = joint[factors[:, 0] > 1.5].sum() / joint.sum()
-    found = (noise.factor(experiment.belief.noise) > 1.5).double().mean()
+    found = np.mean([noise.factor(each.belief.noise).numpy() > 1.5 for each in experiments])
     assert found == pytest.approx(raised, abs=0.06)
 
 
