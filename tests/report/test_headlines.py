@@ -9,7 +9,7 @@ from toys import ROOT
 
 from gboed_core.paper.published import Printed
 from gboed_core.paper.scenarios import PROBLEMS
-from gboed_core.report import discrimination
+from gboed_core.report import claims, discrimination
 
 README = (ROOT / "README.md").read_text(encoding="utf-8")
 CELLS = pd.read_csv(ROOT / "results/scorecard.csv", dtype={"paper_mean": str, "paper_se": str})
@@ -76,3 +76,16 @@ def test_each_sentence_of_the_answer_has_a_check(page):
     checked = findings("paper/conclusions", "paper/scorecard", "beyond/more_seeds")
     assert len(answer) > 10
     assert [sentence for sentence in answer if sentence not in checked] == []
+
+
+@pytest.mark.parametrize(
+    ("setting", "rival", "counts_at", "not_at"),
+    [("location.*outliers", "Prior only", 0.1, 0.2), ("regression, outliers", "BOED", 0.2, 0.4)],
+)
+def test_the_verdicts_that_are_said_to_depend_on_the_minimum(setting, rival, counts_at, not_at):
+    tests = pd.read_csv(ROOT / "results/claims.csv").query("first in ['Exp-Decay', 'Laplante']")
+    lines = tests[tests["setting"].str.fullmatch(setting) & (tests["second"] == rival)]
+    lines = lines[lines["metric"].isin(["mmd", "nll"])]
+    for shift, counts in ((counts_at, True), (not_at, False)):
+        least = lines["metric"].map(claims.minimum_effects(shift))
+        assert (lines["high"] < -least).any() == counts
