@@ -25,7 +25,7 @@ dependencies:
   - seaborn>=0.13
   - tqdm>=4.66
   - voila>=0.5.8
-  - xlrd>=2.0.1
+  - xlrd>=2.0.1,<2.1
   - pip
   - pip:
       - --editable .[theoph]

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, Normal
 
+from gboed_core._support.inheritance import unaltered
 from gboed_core.beliefs import Belief, Gaussian
 from gboed_core.losses import PREDICTIVE_DRAWS, Loss
 from gboed_core.models import LinearRegression, Model
@@ -28,6 +29,10 @@ class Data:
 
     def __len__(self) -> int:
         return self.designs.shape[1]
+
+    def select(self, row: int) -> Data:
+        """The history of one replication, as a batch of one."""
+        return Data(self.designs[row, None], self.outcomes[row, None])
 
     def under(self, model: Model, theta: Tensor) -> tuple[Distribution, Tensor]:
         """A loss's two arguments, for each observation under each θ (R, n, p)."""
@@ -67,9 +72,18 @@ class EachOnce:
 
 
 def gaussian(prior: Belief) -> Gaussian:
-    if not isinstance(prior, Gaussian):
+    if not (isinstance(prior, Gaussian) and unaltered(prior, Gaussian, "log_prob")):
         raise ValueError("this inference needs a model with a Gaussian prior: use SMC")
     return prior
+
+
+NOT_CONJUGATE = "Conjugate needs LinearRegression and a loss quadratic in the mean"
+
+
+def is_conjugate(model: Model, loss: Loss) -> bool:
+    """Is the Gibbs posterior known to be Gaussian?"""
+    linear = unaltered(model, LinearRegression) and unaltered(model.prior, Gaussian)
+    return linear and loss.quadratic
 
 
 @dataclass(frozen=True)
@@ -88,8 +102,8 @@ class Conjugate:
     def __call__(
         self, model: Model, loss: Loss, previous: Belief, data: Data, rng: Random
     ) -> Gaussian:
-        if not (isinstance(model, LinearRegression) and loss.quadratic):
-            raise ValueError("Conjugate needs LinearRegression and a loss quadratic in the mean")
+        if not isinstance(model, LinearRegression):
+            raise ValueError(NOT_CONJUGATE)
         step = len(data)
         prior, data, weight = self.rule.terms(model, previous, data)
         loss = data.tune(model, loss, previous, step, rng.to(torch.float64))
@@ -100,6 +114,12 @@ class Conjugate:
             weight * loss.log_gibbs(Normal(y + k * sd, sd), y) for k in (-1.0, 0.0, 1.0)
         )
         a, b = (2 * at - below - above) / sd**2, (above - below) / (2 * sd)
+        if not is_conjugate(model, loss):  # The caller may know better, so try it.
+            theta = prior.mean.double().unsqueeze(-2) + 30 * Random("conjugate").normal(8, 2)
+            shift = x @ theta.mT - y
+            actual = weight * data.log_gibbs(model, loss, theta.expand(len(x), -1, -1))
+            if not actual.allclose(at + b * shift - a * shift**2 / 2, rtol=1e-4, atol=1e-6):
+                raise ValueError(NOT_CONJUGATE)
         prior_precision = torch.cholesky_inverse(prior.factor)
         precision = prior_precision + x.mT @ (a * x)
         shift = prior_precision @ prior.mean.unsqueeze(-1) + x.mT @ (b + a * y)

@@ -32,6 +32,10 @@ class Method:
     search: Search
     design_loss: Loss | None = None
 
+    def select(self, row: int) -> Method:
+        """The method of one replication. All share one, unless a subclass says otherwise."""
+        return self
+
 
 @dataclass(frozen=True, eq=False)
 class State:
@@ -50,12 +54,17 @@ def choose(model: Model, method: Method, state: State, rng: Random) -> tuple[Ten
     """The next design of each replication (R, dim), and its estimated utility (R,)."""
     designs, values = [], []
     for r in range(rng.batch_shape[0]):
-        stream = rng.select(r).child("design", state.step)
-        loss, belief = method.design_loss or method.loss, state.belief.select(r)
+        own, stream = method.select(r), rng.select(r).child("design", state.step)
         utility = Utility(
-            model.select(r), loss, belief, method.estimator, state.step, stream.child("estimate")
+            model.select(r),
+            own.design_loss or own.loss,
+            state.belief.select(r),
+            own.estimator,
+            state.step,
+            stream.child("estimate"),
+            state.data and state.data.select(r),
         )
-        design, value = method.search(utility, stream)
+        design, value = own.search(utility, stream)
         designs.append(design.double())
         values.append(value)
     return torch.stack(designs), torch.tensor(values, dtype=torch.float64)

@@ -7,17 +7,19 @@ rule. To write your own, subclass `Loss` and define `__call__`.
 
 from __future__ import annotations
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, Normal
 
 from gboed_core import checks
+from gboed_core._support.inheritance import defined_after
 from gboed_core.numerics import log_likelihood, noise_sd, predictive_moments
 
 PREDICTIVE_DRAWS = 1000
@@ -36,6 +38,18 @@ class Loss(ABC):
     """Is exp(−ω ℓ) known to have a finite integral over y?"""
     adaptive: ClassVar[bool] = False
     """Does `tuned` look at the current belief?"""
+
+    def __init_subclass__(cls) -> None:
+        """A subclass that computes another loss inherits neither facts about it nor shortcuts."""
+        super().__init_subclass__()
+        for fact in ("quadratic", "finite_mass"):
+            if defined_after(cls, ("__call__", "log_gibbs", "cases", "tuned"), fact):
+                setattr(cls, fact, False)
+        if defined_after(cls, ("tuned",), "adaptive"):
+            cls.adaptive = True
+        for shortcut, sources in (("log_gibbs", ("__call__",)), ("cases", ("log_gibbs",))):
+            if defined_after(cls, sources, shortcut):
+                setattr(cls, shortcut, getattr(Loss, shortcut))
 
     def __post_init__(self) -> None:
         checks.positive("omega", self.omega)
@@ -122,50 +136,42 @@ class WeightedScoreMatching(Loss):
             checks.positive("amplitude", self.amplitude)
 
     def __call__(self, outcome: Distribution, y: Tensor) -> Tensor:
-        if isinstance(self.centre, str) or isinstance(self.c, str) or callable(self.c):
-            raise ValueError("c and centre depend on the belief or the step: call tuned() first")
-        return self._fixed(self.centre, self.c, y.dtype)(outcome, y)
+        centre, c, amplitude = self._kernel(y.dtype)
+        s, curvature = score(outcome, y)
+        u = (y - centre) / c
+        bump = (_total(u * u, outcome, keepdim=True) + 1).reciprocal()
+        # r² = amplitude² · bump, and ∇ r² = −2 r² · bump · u / c.
+        inside = s * (s - bump * u * (4 / c)) + 2 * curvature
+        return _total(amplitude**2 * bump * inside, outcome)
 
     def tuned(self, predictive: Distribution, step: int) -> Loss:
+        if isinstance(self.c, Tensor):
+            return self
         mean, variance = predictive_moments(predictive, PREDICTIVE_DRAWS)
         c = self.c(step) if callable(self.c) else self.c
         if not isinstance(c, str):
             checks.positive("c", c)
-        return self._fixed(
-            mean if isinstance(self.centre, str) else self.centre,
-            variance.sqrt() if isinstance(c, str) else c,
-            mean.dtype,
-        )
+        centre = mean if isinstance(self.centre, str) else self.centre
+        scale = variance.sqrt() if isinstance(c, str) else c
+        return self.at(*(torch.as_tensor(x, dtype=mean.dtype) for x in (centre, scale)))
 
-    def _fixed(self, centre: Tensor | float, c: Tensor | float, dtype: torch.dtype) -> _FixedIMQ:
-        return _FixedIMQ(
-            self.omega,
-            centre=torch.as_tensor(centre, dtype=dtype),
-            c=torch.as_tensor(c, dtype=dtype),
-            amplitude=self.amplitude or self.omega,
-        )
-
-
-@dataclass(frozen=True, kw_only=True, eq=False)
-class _FixedIMQ(Loss):
-    """Weighted score matching once γ and c are known at each design."""
-
-    centre: Tensor
-    c: Tensor
-    amplitude: float
-
-    quadratic = True
-
-    def __call__(self, outcome: Distribution, y: Tensor) -> Tensor:
-        s, curvature = score(outcome, y)
-        u = (y - self.centre) / self.c
-        bump = (_total(u * u, outcome, keepdim=True) + 1).reciprocal()
-        # r² = amplitude² · bump, and ∇ r² = −2 r² · bump · u / c.
-        inside = s * (s - bump * u * (4 / self.c)) + 2 * curvature
-        return _total(self.amplitude**2 * bump * inside, outcome)
+    def at(self, centre: Tensor, c: Tensor) -> Loss:
+        """This loss once γ and c are known, with a value of each at every design."""
+        fixed = copy.copy(self)
+        vars(fixed).update(centre=centre, c=c, amplitude=self.amplitude or self.omega)
+        return fixed
 
     def width(self, sd: Tensor) -> Tensor:
-        return torch.minimum(sd * sd / (self.amplitude * math.sqrt(2 * self.omega)), self.c / 2)
+        if not isinstance(self.c, Tensor):
+            return sd
+        _, c, amplitude = self._kernel(sd.dtype)
+        return torch.minimum(sd * sd / (amplitude * math.sqrt(2 * self.omega)), c / 2)
+
+    def _kernel(self, dtype: torch.dtype) -> tuple[Tensor, Tensor, Any]:
+        if isinstance(self.centre, str) or isinstance(self.c, str) or callable(self.c):
+            raise ValueError("c and centre depend on the belief or the step: call tuned() first")
+        centre, c = (torch.as_tensor(x, dtype=dtype) for x in (self.centre, self.c))
+        return centre, c, self.omega if self.amplitude is None else self.amplitude
 
 
 def score(outcome: Distribution, y: Tensor) -> tuple[Tensor, Tensor]:

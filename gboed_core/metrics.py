@@ -7,9 +7,10 @@ from the predictive and from the true, outlier-free distribution, of shape (D, n
 import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Laplace, Normal
+from torch.distributions import Bernoulli, Categorical, Distribution, Laplace, Normal
 
 from gboed_core.numerics import BLOCK, exp, log_likelihood, log_mean_exp
+from gboed_core.randomness import Random
 
 _HERMITE = np.polynomial.hermite_e.hermegauss(16)
 _LAGUERRE = np.polynomial.laguerre.laggauss(16)
@@ -20,28 +21,46 @@ def rmse(predicted: Tensor, actual: Tensor) -> float:
     return (predicted - actual).square().mean(-1).sqrt().mean().item()
 
 
-def mmd(predicted: Tensor, actual: Tensor) -> float:
+def mmd(predicted: Tensor, actual: Tensor, discrete: bool = False) -> float:
     """The unbiased squared MMD, with kernel exp(−distance² / H) and H the median squared distance.
 
     Both need only the number of pairs at each distance. So the draws are binned, and the pairs
-    counted by autocorrelation: n + bins · log(bins) work in place of n².
+    counted by autocorrelation: n + bins · log(bins) work in place of n². Most pairs of
+    `discrete` draws may be ties, so for those H is at least 1.
     """
+    if discrete:
+        low, high = torch.cat([predicted, actual], -1).aminmax(dim=-1)
+        if (span := int((high - low).max())) < 1024:
+            return _binned_mmd(predicted, actual, span + 1, whole=True).mean().item()
     return _binned_mmd(predicted, actual, bins=256).mean().item()
 
 
-def nll(outcome: Distribution, truth: Normal | Laplace) -> float:
-    """−E log (1/M) Σ_j p(y | θ_j, ξ) over the true y, by Gaussian quadrature.
+def nll(outcome: Distribution, truth: Distribution) -> float:
+    """−E log (1/M) Σ_j p(y | θ_j, ξ) over the true y.
 
     `outcome` has batch shape (D, M), and `truth` (D, 1).
     """
-    if isinstance(truth, Laplace):
-        nodes, weights = np.append(_LAGUERRE[0], -_LAGUERRE[0]), np.tile(_LAGUERRE[1], 2)
-    else:
-        nodes, weights = _HERMITE
-    steps = truth.loc.new_tensor(nodes).reshape(-1, *[1] * len(outcome.batch_shape))
-    blocks = (truth.loc + steps * truth.scale).split(max(1, BLOCK // outcome.batch_shape.numel()))
+    nodes, weights = _expectation(truth)
+    blocks = nodes.split(max(1, BLOCK // outcome.batch_shape.numel()))
     logs = torch.cat([log_mean_exp(log_likelihood(outcome, y))[0] for y in blocks]).detach()
+    if isinstance(weights, Tensor):
+        return -float((weights * logs).where(weights > 0, 0).sum(0).mean())
     return -float(np.average(logs.reshape(len(nodes), -1).mean(1).numpy(), weights=weights))
+
+
+def _expectation(truth: Distribution) -> tuple[Tensor, np.ndarray | Tensor | None]:
+    """Values of y (K, D, 1, ...) and weights for an average: by quadrature, a sum, or 256 draws."""
+    if isinstance(truth, Normal | Laplace):
+        nodes, weights = _HERMITE
+        if isinstance(truth, Laplace):
+            nodes, weights = np.append(_LAGUERRE[0], -_LAGUERRE[0]), np.tile(_LAGUERRE[1], 2)
+        steps = truth.loc.new_tensor(nodes).reshape(-1, *[1] * len(truth.batch_shape))
+        return truth.loc + steps * truth.scale, weights
+    if isinstance(truth, Bernoulli | Categorical):
+        values = truth.enumerate_support()
+        return values, truth.log_prob(values).exp().squeeze(-1)
+    with Random("expectation").seeding_torch():
+        return truth.sample((256,)), None
 
 
 def coverage(predicted: Tensor, actual: Tensor, level: float = 0.9) -> float:
@@ -51,13 +70,14 @@ def coverage(predicted: Tensor, actual: Tensor, level: float = 0.9) -> float:
     return ((low <= actual) & (actual <= high)).double().mean().item()
 
 
-def _binned_mmd(predicted: Tensor, actual: Tensor, bins: int) -> Tensor:
+def _binned_mmd(predicted: Tensor, actual: Tensor, bins: int, whole: bool = False) -> Tensor:
+    """The MMD at each design. With `whole`, each whole number has its own bin."""
     n, m = predicted.shape[-1], actual.shape[-1]
     low = torch.minimum(predicted.amin(-1), actual.amin(-1))[:, None]
     high = torch.maximum(predicted.amax(-1), actual.amax(-1))[:, None]
 
     def histogram(draws: Tensor) -> Tensor:
-        index = ((draws - low) * ((bins - 0.5) / (high - low))).int().long()
+        index = ((draws - low) * (1 if whole else (bins - 0.5) / (high - low))).int().long()
         return draws.new_zeros(len(draws), bins).scatter_add_(1, index, torch.ones_like(draws))
 
     # The number of ordered pairs of different draws that lie 0, 1, 2, … bins apart.
@@ -69,12 +89,13 @@ def _binned_mmd(predicted: Tensor, actual: Tensor, bins: int) -> Tensor:
     half, running = (n + m) * (n + m - 1) / 2, pooled.cumsum(-1)
     lag = (running < half).sum(-1, keepdim=True)
     median = lag + 0.5 - (running.gather(1, lag) - half) / pooled.gather(1, lag)
+    median = lag.clamp_min(1).double() if whole else median
     kernel = exp(-(torch.arange(bins) / median.clamp_min(0.25)).square())
     within = first / (n * (n - 1)) + second / (m * (m - 1))
     result = (kernel * (within - (pooled - first - second) / (n * m))).sum(-1)
     # A long tail can stretch the bins until the kernel spans only a few. Those designs get more.
     coarse = (median.squeeze(1) < 10).nonzero().squeeze(1)
-    if len(coarse) and bins < 2**16:
+    if len(coarse) and not whole and bins < 2**16:
         for rows in coarse.split(max(1, 2**16 // bins)):
             result[rows] = _binned_mmd(predicted[rows], actual[rows], 4 * bins)
     return result

@@ -47,6 +47,10 @@ class Model(ABC):
     def parameters(self, theta: Tensor) -> dict[str, Tensor]:
         """θ (..., p) by name, in the parameters' own units."""
 
+    def identified(self, theta: Tensor) -> Tensor:
+        """Of the θ (..., p) that no data can tell from this one, the one that summaries use."""
+        return theta
+
     def select(self, row: int) -> Model:
         """The model of one replication. All share one, unless a subclass says otherwise."""
         return self
@@ -202,3 +206,8 @@ class LocationFinding(Model):
 
     def parameters(self, theta: Tensor) -> dict[str, Tensor]:
         return {f"source_{k + 1}": beta for k, beta in enumerate(theta.split(self.dim, dim=-1))}
+
+    def identified(self, theta: Tensor) -> Tensor:
+        """The sources are interchangeable, so they are put in order of their first coordinate."""
+        sources = theta.unflatten(-1, (self.sources, self.dim))
+        return sources.take_along_dim(sources[..., :1].argsort(-2), -2).flatten(-2)

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from gboed_core.beliefs import Belief
 from gboed_core.eig import Estimator
+from gboed_core.inference import Data
 from gboed_core.losses import Loss
 from gboed_core.models import Model
 from gboed_core.randomness import Random
@@ -17,7 +18,10 @@ from gboed_core.spaces import Box
 
 @dataclass(frozen=True)
 class Utility:
-    """The estimated EIG as a function of the design, for one replication at one step."""
+    """The estimated EIG as a function of the design, for one replication at one step.
+
+    `data` is that replication's history, for a search that is a rule of it.
+    """
 
     model: Model
     loss: Loss
@@ -25,6 +29,7 @@ class Utility:
     estimator: Estimator
     step: int
     rng: Random
+    data: Data | None = None
 
     def __call__(self, designs: Tensor) -> Tensor:
         """(D, dim) → (D,). A noisy estimator gives new noise at each call."""

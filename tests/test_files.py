@@ -5,7 +5,7 @@ import resource
 
 import pytest
 
-from gboed_core._files import write_atomically
+from gboed_core._support.files import write_atomically
 
 
 def test_a_failed_write_is_named_and_leaves_the_earlier_file(tmp_path):

@@ -15,7 +15,7 @@ from papermill.engines import papermill_engines
 from papermill.iorw import load_notebook_node
 from papermill.parameterize import parameterize_notebook
 
-from gboed_core._files import write_atomically
+from gboed_core._support.files import write_atomically
 
 STARTS = 3
 """Kernels that start together can clash on a port, so a failed start is tried again."""

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import platformdirs
 
-from gboed_core._files import writable
+from gboed_core._support.files import writable
 from gboed_core.batch.environment import settings
 
 PACKAGE = Path(__file__).resolve().parents[1]

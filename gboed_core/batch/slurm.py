@@ -18,14 +18,13 @@ from pathlib import Path
 from typing import Any
 
 from gboed_core.batch import cluster, project, slurm_jobs
-from gboed_core.batch.environment import settings
 
 LOOPBACK = "127.0.0.1:0"
 """For the HTTP servers that Dask always starts, which have no authentication."""
 
 
 @contextmanager
-def executor() -> Iterator[tuple[Executor, cluster.Monitor]]:
+def executor(workers: int) -> Iterator[tuple[Executor, cluster.Monitor]]:
     """The first call of the monitor submits the jobs, and later ones replace those that end."""
     given = _configuration()
     import dask
@@ -62,9 +61,7 @@ def executor() -> Iterator[tuple[Executor, cluster.Monitor]]:
             python=given.get("python") or shlex.quote(sys.executable),
             worker_extra_args=[*extra, *given["worker-extra-args"]],
         )
-        jobs = slurm_jobs.Jobs(
-            job.job_script(), name, logs, given["cores"], settings().workers, on_cluster
-        )
+        jobs = slurm_jobs.Jobs(job.job_script(), name, logs, given["cores"], workers, on_cluster)
 
         def monitor(left: int) -> str:
             return f"{jobs.maintain(left)}; {connected(left)}"

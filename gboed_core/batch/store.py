@@ -19,7 +19,7 @@ from typing import Protocol
 
 import numpy as np
 
-from gboed_core._files import write_atomically
+from gboed_core._support.files import write_atomically
 
 FORMAT = 1
 HEADER = "__header__"
@@ -29,7 +29,11 @@ Runs = dict[str, np.ndarray]
 
 
 class Job(Protocol):
-    """Something to simulate many times: a frozen dataclass with fields `seed` and `numerics`."""
+    """Something to simulate many times: a frozen dataclass with fields `seed` and `numerics`.
+
+    A job may also name a `pool`. Small blocks of jobs with equal pools are then computed together,
+    by `simulate_pool(parts)`, which takes pairs of a job and its replications and returns a list.
+    """
 
     @property
     def seed(self) -> int: ...
@@ -102,6 +106,11 @@ def blocks(job: Job, replications: int) -> list[Block]:
     return [Block(job, range(replications)[i : i + size]) for i in range(0, replications, size)]
 
 
+def join(parts: Sequence[Runs]) -> Runs:
+    """The arrays of successive blocks, end to end."""
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
 class NewerFormatError(RuntimeError):
     """A run file comes from a later version of gboed. It is left as it is."""
 
@@ -128,6 +137,13 @@ class Store:
             except Exception as error:  # zipfile, zlib and numpy each fail in their own way
                 print(f"{path} is damaged ({error}): its runs count as missing.", file=sys.stderr)
         return None
+
+    def reload(self, block: Block) -> Runs:
+        """The arrays of a block that has just been computed."""
+        runs = Store(self.folder).load(block)
+        if runs is None:
+            raise RuntimeError(f"{self.folder / block.name} was lost just after it was written")
+        return runs
 
     def save(self, block: Block, runs: Runs) -> None:
         """Store a block. If that fails, try to keep it in the temporary folder, and say so."""

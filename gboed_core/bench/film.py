@@ -5,7 +5,7 @@ from pathlib import Path
 
 from PIL import Image
 
-from gboed_core._files import write_atomically
+from gboed_core._support.files import write_atomically
 from gboed_core.batch import project
 from gboed_core.bench import browser
 from gboed_core.explore import EIGCurves, eig_curves, front_end

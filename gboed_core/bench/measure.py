@@ -28,7 +28,6 @@ from gboed_core.inference import Conjugate, Data
 from gboed_core.numerics import draw
 from gboed_core.paper.jobs import Config, configure
 from gboed_core.paper.scenarios import STEPS, batched_model, world
-from gboed_core.paper.simulate import simulate
 from gboed_core.randomness import Random
 from gboed_core.search import GridSearch, RandomDesign
 from gboed_core.variational import Variational
@@ -74,7 +73,12 @@ def fit(problem: str, share: float = 1.0) -> Result:
     ours, loss, worlds = method.inference, method.loss, [config.world(0)] * 100
     ours = replace(ours, drift=0.0) if isinstance(ours, Variational) else ours
     model, blind = batched_model(worlds), replace(method, search=RandomDesign())
-    state = simulate(worlds, blind, STEPS[problem], rng)[1]
+
+    def observe(designs: torch.Tensor, step: int) -> torch.Tensor:
+        noise = rng.child("observe", step)
+        return torch.stack([worlds[0].observe(xi, noise.select(r)) for r, xi in enumerate(designs)])
+
+    *_, (state, _) = loop.run(model, blind, observe, STEPS[problem], rng)
     previous, data = state.belief, state.data
     assert data is not None
     seconds, fitted = _timed(lambda: ours(model, loss, previous, data, rng), 3)

@@ -9,7 +9,7 @@ the noise. Each leaves its own pattern in the data, so the posterior can tell th
 import torch
 from torch import distributions as dist
 
-from gboed_core.beliefs import Gaussian
+from gboed_core._support.inheritance import unaltered
 from gboed_core.beyond.design.pattern_search import PatternSearch
 from gboed_core.beyond.estimators.information import Pairwise
 from gboed_core.beyond.estimators.quadrature import Quadrature
@@ -20,10 +20,10 @@ from gboed_core.beyond.moments import has_moments
 from gboed_core.beyond.smc.checked import CheckedSMC
 from gboed_core.beyond.smc.noise import has_fixed_noise
 from gboed_core.eig import Estimator, NestedMonteCarlo
-from gboed_core.inference import Conjugate, Inference
+from gboed_core.inference import Conjugate, Inference, is_conjugate
 from gboed_core.loop import Method
 from gboed_core.losses import Loss, NegativeLogLikelihood
-from gboed_core.models import LinearRegression, Model
+from gboed_core.models import Model
 from gboed_core.randomness import Random
 from gboed_core.search import GridSearch, RandomSearch, Search
 from gboed_core.spaces import Box
@@ -32,6 +32,8 @@ INFLATION_PROBABILITY = 0.1
 """The probability that the recommended method gives to the prior's being too narrow."""
 COARSE_QUADRATURE = Quadrature(256, max_nodes=40)
 """Fine enough to rank the designs of a Gaussian outcome."""
+SMOOTH_MONTE_CARLO = NestedMonteCarlo(1024, 128, share="all")
+"""For any other outcome. All the designs share their draws."""
 
 
 @torch.no_grad()
@@ -44,17 +46,10 @@ def recommended(model: Model, loss: Loss | None = None) -> Method:
     """
     if not isinstance(loss, Loss | None):
         raise TypeError(f"loss must be a Loss, such as NegativeLogLikelihood(), not {loss!r}")
-    rng = Random("probe")
-    outcome = model.outcome(model.prior.sample(8, rng), model.space.sample(8, rng))
-    known, gaussian = has_moments(outcome), isinstance(outcome, dist.Normal)
-
-    estimator: Estimator = NestedMonteCarlo(1024, 128, share="all")
-    if known and isinstance(loss, NegativeLogLikelihood | None):
-        estimator = Pairwise()
-    elif gaussian:
-        estimator = COARSE_QUADRATURE
-    elif isinstance(outcome, dist.Bernoulli | dist.Categorical):
-        estimator = Quadrature()
+    outcome = _example_outcome(model)
+    known = has_moments(outcome)
+    by_information = known and (loss is None or unaltered(loss, NegativeLogLikelihood))
+    estimator = Pairwise() if by_information else gibbs_estimator(model)
     search: Search = PatternSearch()
     if not known:
         wide = isinstance(model.space, Box) and model.space.dim > 1
@@ -67,6 +62,21 @@ def recommended(model: Model, loss: Loss | None = None) -> Method:
             inflation_probability=INFLATION_PROBABILITY, noise=has_fixed_noise(model)
         )
         return Method(loss, sampler, estimator, search, None if known else NegativeLogLikelihood())
-    linear = isinstance(model, LinearRegression) and isinstance(model.prior, Gaussian)
-    inference: Inference = Conjugate() if linear and gaussian and loss.quadratic else CheckedSMC()
+    inference: Inference = Conjugate() if is_conjugate(model, loss) else CheckedSMC()
     return Method(loss, inference, estimator, search)
+
+
+def gibbs_estimator(model: Model) -> Estimator:
+    """An estimator of any loss's Gibbs EIG that is smooth in the design, and quick."""
+    outcome = _example_outcome(model)
+    if isinstance(outcome, dist.Normal):
+        return COARSE_QUADRATURE
+    if isinstance(outcome, dist.Bernoulli | dist.Categorical):
+        return Quadrature()
+    return SMOOTH_MONTE_CARLO
+
+
+@torch.no_grad()
+def _example_outcome(model: Model) -> dist.Distribution:
+    rng = Random("probe")
+    return model.outcome(model.prior.sample(8, rng), model.space.sample(8, rng))

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from gboed_core import __version__
-from gboed_core._files import writable, write_atomically
+from gboed_core._support.files import writable, write_atomically
 from gboed_core.batch import project
 
 PARTS = ("results", "figures", "docs", "notebooks")

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from nbformat import NotebookNode
 
-from gboed_core._files import writable
+from gboed_core._support.files import writable
 from gboed_core.batch import cluster, forcing, notebooks, plan, project, workers
 from gboed_core.batch.environment import export, settings
 from gboed_core.batch.selection import read_parameters, select

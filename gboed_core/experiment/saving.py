@@ -18,7 +18,7 @@ import torch
 from torch import Tensor
 
 from gboed_core import checks, losses, models, schedules
-from gboed_core._files import write_atomically
+from gboed_core._support.files import write_atomically
 from gboed_core.beliefs import Belief, Gaussian, Particles
 from gboed_core.beyond.losses import density_scores, outliers
 from gboed_core.beyond.smc.fit import Fit

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gboed_core._files import write_atomically
+from gboed_core._support.files import write_atomically
 
 FOLDER = Path(__file__).parent / "tables"
 

@@ -15,9 +15,10 @@ from gboed_core.beliefs import Gaussian
 from gboed_core.eig import Estimator, NestedMonteCarlo
 from gboed_core.inference import gaussian
 from gboed_core.paper import jobs
+from gboed_core.paper.presets import Preset, Resolved
 from gboed_core.paper.scenarios import STEPS
-from gboed_core.paper.simulate import simulate
 from gboed_core.search import GridSearch, RandomDesign, RandomSearch, Search, Utility
+from gboed_core.study.simulation import run
 
 QUIET: dict[str, tuple[Estimator, Search]] = {
     "regression": (NestedMonteCarlo(2000, share="all"), GridSearch(100)),
@@ -28,7 +29,7 @@ QUIET: dict[str, tuple[Estimator, Search]] = {
 
 
 @dataclass(frozen=True)
-class Choice:
+class Choice(Preset):
     """A method's choice of design by the "literal", "stand-in" or "quiet" search.
 
     It is the first design or, if `later`, the one halfway through a well-specified run that has had
@@ -54,8 +55,15 @@ class Choice:
         config = jobs.configure(self.problem, "well_specified", self.method, dim=self.dim)
         return replace(config, seed=self.seed)
 
-    def key(self) -> dict[str, object]:
-        return asdict(self) | {"numerics": "fast", "revision": jobs.REVISION}
+    def fields(self) -> dict[str, object]:
+        return asdict(self) | {"numerics": "fast", "revision": 2}
+
+    def reference(self) -> Preset:
+        numerics = "literal" if self.search == "literal" else "fast"
+        return replace(self._config, numerics=numerics).reference()
+
+    def resolved(self) -> Resolved:
+        return self._config.resolved()._replace(method=self._method())
 
     @property
     def label(self) -> str:
@@ -105,7 +113,8 @@ class Choice:
         config = self._config
         if step == 1:
             return config.world(0).model.prior
-        method = config.method()
-        method = method and replace(method, search=RandomDesign())
-        _, state = simulate([config.world(0)], method, step - 1, config.random([0]))
-        return gaussian(state.belief.select(0))
+        method, world = config.method(), config.world(0)
+        assert method is not None
+        blind = replace(method, search=RandomDesign())
+        (first,) = run(world.model, blind, [world], step - 1, config.random([0]))
+        return gaussian(first.beliefs[-1])

@@ -5,40 +5,36 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, Laplace, Normal
 
 from gboed_core import checks
-from gboed_core.batch.store import Runs
 from gboed_core.beyond.design.gradient_search import GradientSearch
 from gboed_core.beyond.estimators.quadrature import Quadrature
 from gboed_core.beyond.losses.calibration import calibrated
 from gboed_core.beyond.losses.density_scores import DensityPower, OutlierMixture
 from gboed_core.beyond.losses.outliers import UnknownOutliers
-from gboed_core.beyond.recommended import COARSE_QUADRATURE, recommended
+from gboed_core.beyond.recommended import COARSE_QUADRATURE, gibbs_estimator, recommended
 from gboed_core.beyond.smc.checked import CheckedSMC
 from gboed_core.beyond.smc.sampler import SMC
-from gboed_core.eig import NestedMonteCarlo
-from gboed_core.inference import Conjugate
+from gboed_core.inference import Conjugate, is_conjugate
 from gboed_core.loop import Method
 from gboed_core.losses import Loss, NegativeLogLikelihood, WeightedScoreMatching
 from gboed_core.models import LinearRegression, Model
 from gboed_core.numerics import log_likelihood
 from gboed_core.paper.jobs import Config
+from gboed_core.paper.presets import SimulationPreset
 from gboed_core.paper.scenarios import REPLICATIONS, STEPS, World
-from gboed_core.paper.simulate import counting_divergence, simulate
+from gboed_core.paper.simulate import PaperScores
 from gboed_core.randomness import Random
 from gboed_core.search import GridSearch, RandomDesign, Search
+from gboed_core.study.simulation import Simulation
 
-REVISION = 1
-"""Part of every key. Raise it when a change alters these results."""
-RECOMMENDED_REVISION = 2
-"""Added to it for the recommended method and its ablations. Raise it if only theirs change."""
 HELD_OUT_SEED = 58213
-"""The seed at which those are reported. Choose no setting by a run at this seed."""
+"""The seed at which the recommended method is reported. Choose no setting by a run at this seed."""
 
 METHODS = (
     "Prior only",
@@ -65,7 +61,7 @@ VARIANTS = ("paper", "truths from the prior", "upward outliers", "10% outliers",
 
 
 @dataclass(frozen=True)
-class Trial:
+class Trial(SimulationPreset):
     """One of `METHODS` or `ABLATIONS` in one scenario, under one of the `VARIANTS`.
 
     The settings of the recommended method were chosen on the variant "tuning", whose truths and
@@ -144,10 +140,19 @@ class Trial:
             "Random + Recommended": replace(method, search=RandomDesign()),
         }[self.method]
 
-    def key(self) -> dict[str, object]:
+    def simulation(self) -> Simulation:
+        """The run, in batches that fit the cache, with the coverage of its 90% intervals."""
+        build: Any = self.build
+        scores = PaperScores(coverage=True)
+        return Simulation(self.world, build, self.random, STEPS[self.problem], scores, 10)
+
+    def fields(self) -> dict[str, object]:
         """The exact protocol has one set of numerics, whatever the scale."""
-        revision = REVISION + RECOMMENDED_REVISION * self.is_recommended
+        revision = 3 if self.is_recommended else 1
         return asdict(self) | {"numerics": "fast", "revision": revision, "protocol": "exact"}
+
+    def reference(self) -> Trial:
+        return replace(self, variant="paper", dim=None, seed=0, numerics="fast")
 
     @property
     def is_recommended(self) -> bool:
@@ -182,25 +187,6 @@ class Trial:
             return {"regression": 1.3, "pharmacokinetics": 0.5, "location": 8.0}[self.problem]
         return {"regression": 0.12, "pharmacokinetics": 0.11, "location": 0.6}[self.problem]
 
-    def simulate(self, replications: Sequence[int]) -> Runs:
-        """The final metrics with the coverage of 90% intervals, and the time."""
-        blank = replace(self, method="Prior only")
-        return counting_divergence(self._batch, replications, lambda: blank._batch([0]))
-
-    def _batch(self, replications: Sequence[int]) -> Runs:
-        """Replications that assume the same model run together, a cache-sized batch at a time."""
-        worlds = {r: self.world(r) for r in replications}
-        parts, order = [], []
-        for model in dict.fromkeys(world.model for world in worlds.values()):
-            alike = [r for r in replications if worlds[r].model == model]
-            method = self.build(worlds[alike[0]])
-            for rows in (alike[i : i + 10] for i in range(0, len(alike), 10)):
-                batch, steps = [worlds[r] for r in rows], STEPS[self.problem]
-                parts.append(simulate(batch, method, steps, self.random(rows), coverage=True)[0])
-                order += rows
-        back = [order.index(r) for r in replications]
-        return {name: np.concatenate([part[name] for part in parts])[back] for name in parts[0]}
-
 
 def _baseline(model: Model, loss: Loss) -> Method:
     """The loss's Gibbs posterior and its Gibbs EIG, with many replications in one fit."""
@@ -209,10 +195,9 @@ def _baseline(model: Model, loss: Loss) -> Method:
         screen = Quadrature(32, max_nodes=16)
         climbs = model.space.dim > 2
         search = GradientSearch(256, *((8, 20) if climbs else (12, 0)), screen)
-    conjugate = loss.quadratic and type(model) is LinearRegression
-    laplace = isinstance(model, _LaplaceRegression)
-    estimator = NestedMonteCarlo(1024, 128, share="all") if laplace else COARSE_QUADRATURE
-    return Method(loss, Conjugate() if conjugate else SMC(), estimator, search)
+    return Method(
+        loss, Conjugate() if is_conjugate(model, loss) else SMC(), gibbs_estimator(model), search
+    )
 
 
 @dataclass(frozen=True, kw_only=True)

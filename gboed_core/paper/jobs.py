@@ -4,30 +4,29 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import asdict, dataclass, field, replace
+from typing import Any
 
 import torch
 
 from gboed_core import checks
-from gboed_core.batch.store import Runs
 from gboed_core.eig import NestedMonteCarlo
 from gboed_core.gp_ucb import GPUCB
 from gboed_core.inference import Conjugate, Inference
 from gboed_core.loop import Method
 from gboed_core.losses import Loss, NegativeLogLikelihood, ScoreMatching, WeightedScoreMatching
-from gboed_core.paper.scenarios import REPLICATIONS, STEPS, World, world
-from gboed_core.paper.simulate import counting_divergence, simulate
+from gboed_core.paper.presets import SimulationPreset
+from gboed_core.paper.scenarios import REPLICATIONS, STEPS, World, batched_model, world
+from gboed_core.paper.simulate import PaperScores
 from gboed_core.paper.surrogate_estimator import SurrogateEstimator
 from gboed_core.paper.surrogate_search import SurrogateSearch, TabulatedGPUCB
 from gboed_core.paper.update_rules import DrawPerObservation, UpdateRule
 from gboed_core.randomness import Random
 from gboed_core.schedules import ExponentialDecay
 from gboed_core.search import GridSearch, RandomDesign, Search
+from gboed_core.study.simulation import Simulation
 from gboed_core.variational import Variational
-
-REVISION = 2
-"""Part of every key. Raise it when a change alters results, so that stored runs are not reused."""
 
 PAPER_FIT = Variational(steps=10_000, draws=1, rate=0.005, final_rate=0.005)
 LOCATION_SEARCH = GPUCB(15.0, 4.0, 12.0, rounds=9, coordinates=1)
@@ -54,7 +53,7 @@ DECAY_RANGES = {"regression": (9.0, 1.0), "pharmacokinetics": (0.8, 0.2), "locat
 
 
 @dataclass(frozen=True)
-class Config:
+class Config(SimulationPreset):
     """One method in one scenario. `configure` builds it from the names in the paper's tables.
 
     `loss` is "prior" (no data), "nll", "sm" or "imq". For "imq", c decays at rate `b`, or is fixed
@@ -172,11 +171,35 @@ class Config:
             return NestedMonteCarlo(), SEARCHES[self.problem]
         return SURROGATES[self.problem]
 
+    def simulation(self) -> Simulation:
+        """The run, with learning curves in up to two dimensions."""
+        scores = PaperScores(curves=self.dim is None or self.dim <= 2)
+        steps = STEPS[self.problem]
+        return Simulation(
+            self.world, lambda world: self.method(), self.random, steps, scores, 100, batched_model
+        )
+
     # What the store and the batch need to know.
 
-    def key(self) -> dict[str, object]:
-        fields = {name: value for name, value in asdict(self).items() if value is not None}
-        return fields | {"revision": REVISION}
+    def fields(self) -> dict[str, object]:
+        given = {name: value for name, value in asdict(self).items() if value is not None}
+        return given | {"revision": 2}
+
+    def reference(self) -> Config:
+        numbers: dict[str, Any] = {
+            "omega": 1.0 if self.omega == 1 else 0.5,
+            "b": self.b and 0.04,
+            "c": self.c and 2,
+        }
+        return replace(self, acquisition="gibbs", dim=None, seed=0, q1=None, q2=None, **numbers)
+
+    @property
+    def pool(self) -> Hashable:
+        """Jobs of one pool can share the steps of a variational fit. None stands alone."""
+        fit = self._inference()
+        if type(self) is not Config or self.loss == "prior" or not isinstance(fit, Variational):
+            return None
+        return self.problem, self.dim, self.seed, self.loss, fit
 
     @property
     def label(self) -> str:
@@ -210,20 +233,6 @@ class Config:
     def overhead(self) -> float:
         """Rough CPU seconds a block: a variational fit takes about as long for one as for fifty."""
         return 0.0 if self.loss == "prior" or self.problem == "regression" else 1.5
-
-    def simulate(self, replications: Sequence[int]) -> Runs:
-        """The arrays of `simulate.simulate`, with curves in up to two dimensions."""
-        return counting_divergence(self._batch, replications, self._blank)
-
-    def _batch(self, replications: Sequence[int]) -> Runs:
-        worlds = [self.world(r) for r in replications]
-        curves = self.dim is None or self.dim <= 2
-        rng = self.random(replications)
-        return simulate(worlds, self.method(), STEPS[self.problem], rng, curves)[0]
-
-    def _blank(self) -> Runs:
-        cheap = Config(self.problem, "well_specified", acquisition="random", dim=self.dim)
-        return cheap._batch([0])
 
 
 def default_omega(problem: str, scenario: str) -> float:

@@ -16,11 +16,9 @@ from gboed_core.beyond.losses.density_scores import OutlierMixture
 from gboed_core.beyond.recommended import COARSE_QUADRATURE
 from gboed_core.models import LocationFinding
 from gboed_core.paper.jobs import LOCATION_SEARCH
+from gboed_core.paper.presets import Preset, Resolved
 from gboed_core.randomness import Random
 from gboed_core.search import RandomSearch, Search, Utility
-
-REVISION = 1
-"""Part of every key. Raise it when a change alters these results."""
 
 SEARCHES: dict[str, list[Search]] = {
     "Gradient": [GradientSearch(*size) for size in ((32, 2, 6), (256, 8, 20), (1024, 24, 40))],
@@ -31,10 +29,14 @@ SEARCHES: dict[str, list[Search]] = {
     "Uniform": [RandomSearch(n) for n in (100, 1000, 8000)],
 }
 """Each at three efforts. GP-UCB has the paper's settings, with a kernel on every coordinate."""
+SD = 0.5
+"""How well the belief knows each coordinate of a source."""
+JUDGE = Quadrature(4096)
+"""The finer rule that values the design found."""
 
 
 @dataclass(frozen=True)
-class SearchTrial:
+class SearchTrial(Preset):
     """Each replication searches under its own belief: sources from the prior, known to ±0.5.
 
     All searches see the same smooth utility. `eig` is that of the design found, from a finer rule.
@@ -53,8 +55,15 @@ class SearchTrial:
         checks.one_of("search", self.search, *SEARCHES)
         checks.one_of("effort", self.effort, 0, 1, 2)
 
-    def key(self) -> dict[str, object]:
-        return asdict(self) | {"numerics": "fast", "revision": REVISION}
+    def fields(self) -> dict[str, object]:
+        return asdict(self) | {"numerics": "fast", "revision": 1}
+
+    def reference(self) -> "SearchTrial":
+        return replace(self, dim=2, seed=0, numerics="fast")
+
+    def resolved(self) -> Resolved:
+        model, search = LocationFinding(self.dim), SEARCHES[self.search][self.effort]
+        return Resolved(model, [], OutlierMixture(), (COARSE_QUADRATURE, search), (JUDGE, SD))
 
     @property
     def label(self) -> str:
@@ -72,9 +81,9 @@ class SearchTrial:
     def _one(self, replication: int, effort: int) -> tuple[float, float]:
         model = LocationFinding(self.dim)
         rng = Random(f"{self.seed}/search/{self.dim}/{replication}", dtype=torch.float32)
-        belief = Gaussian(model.prior.sample(1, rng)[0], 0.5)
+        belief = Gaussian(model.prior.sample(1, rng)[0], SD)
         utility = Utility(model, OutlierMixture(), belief, COARSE_QUADRATURE, 1, rng)
         start = time.thread_time()
         design, _ = SEARCHES[self.search][effort](utility, rng.child("search"))
         seconds = time.thread_time() - start
-        return float(replace(utility, estimator=Quadrature(4096))(design[None])), seconds
+        return float(replace(utility, estimator=JUDGE)(design[None])), seconds

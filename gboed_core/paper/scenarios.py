@@ -9,14 +9,16 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Laplace, Normal
+from torch.distributions import Distribution, Laplace, Normal
 
 from gboed_core import checks
 from gboed_core.models import LinearRegression, LocationFinding, Model, Pharmacokinetics
 from gboed_core.randomness import Random
+from gboed_core.study import world as study
 
 PROBLEMS = ("regression", "pharmacokinetics", "location")
 SCENARIOS = ("well_specified", "outliers", "wrong_noise")
@@ -35,37 +37,34 @@ Problem = LinearRegression | Pharmacokinetics | LocationFinding
 
 
 @dataclass(frozen=True)
-class World:
-    """What the experimenter assumes (`model`), and what is so in one replication.
+class World(study.World):
+    """A world with the paper's faults, and its use of the random numbers.
 
-    Outcomes come from `true_model` at `theta`, with Laplace errors if `laplace`. Each is then an
-    outlier with probability `contamination`: a uniform amount within `shift` is subtracted.
+    The errors are Laplace's if `laplace`. Each outcome is then an outlier with probability
+    `contamination`: a uniform amount within `shift` is subtracted.
     """
 
     model: Problem
     true_model: Problem
-    theta: tuple[float, ...]
     laplace: bool = False
     contamination: float = 0.0
     shift: tuple[float, float] = (0.0, 0.0)
 
-    def truth(self, designs: Tensor) -> Normal | Laplace:
-        """The outlier-free distribution of y at designs (D, dim), with batch shape (D, 1)."""
-        outcome = self.true_model.outcome(torch.tensor([self.theta], dtype=designs.dtype), designs)
+    def outcome(self, theta: Tensor, designs: Tensor) -> Distribution:
+        outcome: Any = super().outcome(theta, designs)
         return Laplace(outcome.loc, outcome.scale) if self.laplace else outcome
 
     def clean(self, designs: Tensor, n: int, rng: Random) -> Tensor:
-        """n outlier-free outcomes at each design: (D, n)."""
-        truth, noise = self.truth(designs), rng.normal(len(designs), n)
-        if self.laplace:
-            noise = noise.sign() * rng.uniform(len(designs), n).log()
+        if not self.laplace:
+            return super().clean(designs, n, rng)
+        truth: Any = self.truth(designs)
+        noise = rng.normal(len(designs), n).sign() * rng.uniform(len(designs), n).log()
         return truth.loc + truth.scale * noise
 
-    def observe(self, design: Tensor, rng: Random) -> Tensor:
-        """One outcome at a design (dim,). The noise depends on `rng` alone, not on the design."""
+    def observe(self, design: Tensor, rng: Random, earlier: Sequence[Tensor] = ()) -> Tensor:
         chance, size = rng.uniform(2).tolist()
         outlier = self.shift[0] + size * (self.shift[1] - self.shift[0])
-        return self.clean(design[None], 1, rng)[0, 0] - outlier * (chance < self.contamination)
+        return super().observe(design, rng, earlier) - outlier * (chance < self.contamination)
 
 
 def world(problem: str, scenario: str, replication: int = 0, dim: int | None = None) -> World:
@@ -102,7 +101,7 @@ def world(problem: str, scenario: str, replication: int = 0, dim: int | None = N
 class _Regressions(LinearRegression):
     """Linear models that differ in σ, one a replication, to be fitted as one batch."""
 
-    members: tuple[Problem, ...] = ()
+    members: tuple[Model, ...] = ()
     sigmas: tuple[float, ...] = ()
 
     def outcome(self, theta: Tensor, designs: Tensor) -> Normal:
@@ -113,7 +112,7 @@ class _Regressions(LinearRegression):
         return self.members[row]
 
 
-def batched_model(worlds: Sequence[World]) -> Model:
+def batched_model(worlds: Sequence[study.World]) -> Model:
     """One model for a batch of replications. Only regression's σ may differ among them."""
     first, members = worlds[0].model, tuple(each.model for each in worlds)
     if not isinstance(first, LinearRegression) or len(set(members)) == 1:

@@ -17,10 +17,10 @@ from typing import Any, TypeVar
 import numpy as np
 from IPython.display import display
 
-from gboed_core._files import write_atomically
+from gboed_core._support.files import write_atomically
 from gboed_core.batch import parameters, plan, project, workers
 from gboed_core.batch.environment import settings
-from gboed_core.batch.store import Block, Job, Runs, Store, blocks
+from gboed_core.batch.store import Block, Job, Runs, Store, blocks, join
 from gboed_core.paper.jobs import PROTOCOLS, Config
 from gboed_core.paper.notebook_parameters import Parameter, Parameters, Reader
 from gboed_core.paper.scenarios import REPLICATIONS
@@ -188,8 +188,7 @@ class Study:
             workers.compute(missing)
         results = {}
         for job, parts in wanted.items():
-            each = [found[block] or self._computed(block) for block in parts]
-            results[job] = {name: np.concatenate([one[name] for one in each]) for name in each[0]}
+            results[job] = join([found[block] or self.store.reload(block) for block in parts])
             self._report(job, results[job]["diverged"])
         return results
 
@@ -199,14 +198,6 @@ class Study:
 
     def _blocks(self, job: Job) -> list[Block]:
         return blocks(self.actual(job), self._count() or job.replications)
-
-    def _computed(self, block: Block) -> Runs:
-        runs = Store(self.store.folder).load(block)
-        if runs is None:
-            raise RuntimeError(
-                f"{self.store.folder / block.name} was lost just after it was written"
-            )
-        return runs
 
     def _report(self, job: Job, diverged: np.ndarray) -> None:
         self.diverged[job] = int(diverged.sum())

@@ -84,6 +84,9 @@ class SharedSeeds(Config):
 
     lines: int = 3
 
+    def reference(self) -> Config:
+        return Config(**{k: v for k, v in asdict(self).items() if k != "lines"}).reference()
+
     def random(self, replications: Sequence[int]) -> Random:
         return super().random([r // self.lines for r in replications])
 
@@ -96,7 +99,6 @@ class _SetOnce(Loss):
     seen: list[tuple[Tensor, Tensor]] = field(default_factory=list)
 
     quadratic = True
-    adaptive = True
 
     def __call__(self, outcome: Distribution, y: Tensor) -> Tensor:
         return self.loss(outcome, y)
@@ -105,4 +107,4 @@ class _SetOnce(Loss):
         now: Any = self.loss.tuned(predictive, step)
         self.seen.append((now.centre[:, -1:], now.c.expand_as(now.centre)[:, -1:]))
         centre, c = (torch.cat(each, dim=1) for each in zip(*self.seen, strict=True))
-        return replace(now, centre=centre, c=c)
+        return self.loss.at(centre, c)

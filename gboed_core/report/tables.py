@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 from IPython.display import HTML
 
-from gboed_core._files import write_atomically
+from gboed_core._support.files import write_atomically
 from gboed_core.batch.store import Runs
 from gboed_core.paper import published
 from gboed_core.paper.jobs import Config

@@ -67,7 +67,7 @@ def test_a_block_that_always_kills_its_worker_is_named(project, monkeypatch):
 
 def test_a_worker_with_another_version_refuses_the_work():
     with pytest.raises(RuntimeError, match="another version"):
-        workers._simulate(blocks(Toy(), 2)[0], blocks(Toy(name="older"), 2)[0].key)
+        workers._simulate(tuple(blocks(Toy(), 2)), [blocks(Toy(name="older"), 2)[0].key])
 
 
 def test_two_runs_share_one_store(project):

@@ -9,7 +9,7 @@ import pytest
 from released import describe, imported
 from toys import ROOT
 
-from gboed_core._moved import MOVED
+from gboed_core._support.moved import MOVED
 
 RECORDS = {p.stem: json.loads(p.read_text()) for p in ROOT.glob("tests/data/releases/*.json")}
 

@@ -64,7 +64,7 @@ def test_the_results_are_the_local_ones_and_a_second_run_submits_nothing(project
     store = Store(project / "output/quick/results/runs")
     for job in (Toy("a"), configure("regression", "outliers", "Random + Exp-Decay")):
         (block,) = blocks(job, 3)
-        theirs, ours = store.load(block), workers._simulate(block, block.key)
+        theirs, ours = store.load(block), workers._simulate((block,), [block.key])[0]
         assert_same(theirs, ours)
         assert all(theirs[n].tobytes() == ours[n].tobytes() for n in ours.keys() - {"seconds"})
     assert len(list(project.glob("output/slurm/*.log"))) == 2  # the command's, and the kernel's

@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.distributions import Distribution, Normal, biject_to
 
 from gboed_core import checks, diagnostics
+from gboed_core._support.inheritance import unaltered
 from gboed_core.beliefs import Belief
 from gboed_core.beyond.losses.density_scores import OutlierMixture
 from gboed_core.eig import EIG
@@ -72,7 +73,7 @@ class Quadrature:
             y = outcome.loc + self._reach(loss, sd) * u.sinh()
             mass = (loss.log_gibbs(outcome, y) + u.cosh().log()).softmax(0)
             missed = float((mass * (u.sinh().abs() > 1)).sum(0).mean())
-        if 0.03 < missed < math.inf and not isinstance(loss, OutlierMixture):
+        if 0.03 < missed < math.inf and not _is_mixture(loss):
             yield diagnostics.EIGWarning(
                 f"up to {missed:.0%} of the loss's mass lies beyond the range of outcomes that "
                 "Quadrature covers. Use estimator=WideProposal()."
@@ -107,7 +108,7 @@ class Quadrature:
             low = (outcome.loc - reach).amin(-1, keepdim=True)
             high = (outcome.loc + reach).amax(-1, keepdim=True)
             needed = ((high - low) / width.amin(-1, keepdim=True)).max().nan_to_num().item()
-            if isinstance(loss, OutlierMixture):
+            if isinstance(loss, OutlierMixture) and _is_mixture(loss):
                 tail = 30 * loss.spread * sd.mean(-1, keepdim=True)
                 low, high, needed = low - tail, high + tail, 4 * needed
             elif needed <= self.max_nodes:
@@ -130,6 +131,10 @@ class Quadrature:
         n = min(256, self.max_nodes)
         nodes = _midpoints(free.amin((0, 2))[:, None], free.amax((0, 2))[:, None], n)
         return transform(nodes), transform.log_abs_det_jacobian(nodes, transform(nodes)).squeeze(-1)
+
+
+def _is_mixture(loss: Loss) -> bool:
+    return unaltered(loss, OutlierMixture, "__call__", "log_gibbs")
 
 
 def _midpoints(low: Tensor, high: Tensor, n: int) -> Tensor:

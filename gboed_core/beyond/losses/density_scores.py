@@ -69,18 +69,21 @@ class OutlierMixture(Loss):
             raise ValueError(f"lean must be at least 0 and below 1, not {self.lean!r}")
 
     def __call__(self, outcome: Distribution, y: Tensor) -> Tensor:
-        return self.log_gibbs(outcome, y) / -self.omega
+        return -self._log_density(outcome, y)
 
     def log_gibbs(self, outcome: Distribution, y: Tensor) -> Tensor:
+        return self.omega * self._log_density(outcome, y)
+
+    def _log_density(self, outcome: Distribution, y: Tensor) -> Tensor:
         if isinstance(outcome, Normal):
             inlier, outlier, _ = self._densities(outcome, y)
-            return self.omega * (inlier + outlier).log()
+            return (inlier + outlier).log()
         if outcome.support is not None and outcome.support.is_discrete:
             raise ValueError("OutlierMixture needs a continuous outcome: use DensityPower")
         cauchy = dist.Cauchy(outcome.mean, self.spread * outcome.stddev, validate_args=False)
         outlier = dist.Independent(cauchy, len(outcome.event_shape)).log_prob(y)
         inlier = outcome.log_prob(y) + math.log1p(-self.rate)
-        return self.omega * torch.logaddexp(inlier, outlier + math.log(self.rate))
+        return torch.logaddexp(inlier, outlier + math.log(self.rate))
 
     def cases(self, outcome: Distribution, y: Tensor) -> list[Tensor]:
         if not (self.lean and isinstance(outcome, Normal)):

@@ -8,15 +8,17 @@ one of which is that there are no outliers. Clean data soon choose it, and that 
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeGuard
 
 import torch
 from torch import Tensor
 from torch import distributions as dist
 from torch.distributions import Distribution
 
+from gboed_core._support.inheritance import unaltered
 from gboed_core.beyond import moments
 from gboed_core.beyond.losses.density_scores import OutlierMixture
+from gboed_core.losses import Loss
 from gboed_core.numerics import exp, noise_sd
 
 
@@ -64,10 +66,10 @@ class UnknownOutliers(OutlierMixture):
         few, many = self.rate / 2, self.rate * 13 / 6
         return Case(0.5, 0.0), Case(0.05, few), Case(0.225, many, -1), Case(0.225, many, 1)
 
-    def log_gibbs(self, outcome: Distribution, y: Tensor) -> Tensor:
+    def _log_density(self, outcome: Distribution, y: Tensor) -> Tensor:
         rate = sum(case.probability * case.rate for case in self.options(outcome))
         _, log_outlier, odds, _ = self._parts(outcome, y)
-        return self.omega * (((1 - rate) * odds + rate).log() + log_outlier)
+        return ((1 - rate) * odds + rate).log() + log_outlier
 
     def cases(self, outcome: Distribution, y: Tensor) -> list[Tensor]:
         return [self.log_gibbs(outcome, y)]
@@ -142,6 +144,11 @@ class UnknownOutliers(OutlierMixture):
         z = (line - centre) / sd
         outlier = self._cauchy(z) if outcome.event_shape else self._scalar_outlier(z)
         return (outlier / sd).log() + log_slope, z
+
+
+def is_unknown_outliers(loss: Loss) -> TypeGuard[UnknownOutliers]:
+    """Is this the loss that its `options` describe? A subclass may compute another."""
+    return unaltered(loss, UnknownOutliers, "__call__", "log_gibbs", "cases", "tuned")
 
 
 def supports(outcome: Distribution) -> bool:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from gboed_core import checks
 from gboed_core.beliefs import Belief
-from gboed_core.beyond.losses.outliers import UnknownOutliers
+from gboed_core.beyond.losses.outliers import is_unknown_outliers
 from gboed_core.beyond.smc.fit import Fit, noise_factors
 from gboed_core.beyond.smc.noise import factor
 from gboed_core.beyond.smc.region import Region, is_slow, least_squares_fit
@@ -125,7 +125,7 @@ class CheckedSMC:
         if region:
             region.follow(least_squares_fit(model, data))
         size, best = max(self.particles, self.particles // 16 * len(points)) // 4 * 4, None
-        may_hide_outliers = self.noise and isinstance(loss, UnknownOutliers)
+        may_hide_outliers = self.noise and is_unknown_outliers(loss)
         for attempt in range(self.attempts):
             if attempt and size * 3**attempt * len(data) > MAX_TERMS:
                 break
@@ -188,4 +188,4 @@ def _poor(loss: Loss, fit: Fit) -> bool:
 
 def _discounted(loss: Loss, fit: Fit) -> Tensor:
     """The observations with under half a weight. Another loss may give less than that to all."""
-    return fit.weights < (1 if isinstance(loss, UnknownOutliers) else fit.weights.max()) / 2
+    return fit.weights < (1 if is_unknown_outliers(loss) else fit.weights.max()) / 2

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from gboed_core._support.inheritance import unaltered
 from gboed_core.beliefs import Belief, Gaussian
 from gboed_core.numerics import log_mean_exp
 from gboed_core.randomness import Random
@@ -30,7 +31,8 @@ class ScaleMixturePrior(Belief):
         return (self.prior.sample(n, rng) - centre) * scale + centre
 
     def log_prob(self, theta: Tensor) -> Tensor:
-        if isinstance(self.prior, Gaussian):  # One evaluation serves every copy.
+        if isinstance(self.prior, Gaussian) and unaltered(self.prior, Gaussian):
+            # One evaluation serves every copy.
             peak = self.prior.log_peak.to(theta.dtype)
             drop = self.prior.log_prob(theta) - peak
             copies = [peak + drop / s**2 for s in self.scales.tolist()]

@@ -6,7 +6,7 @@ from torch.distributions import Distribution
 
 from gboed_core.beliefs import Belief
 from gboed_core.beyond.losses.calibration import observation_weights
-from gboed_core.beyond.losses.outliers import UnknownOutliers
+from gboed_core.beyond.losses.outliers import is_unknown_outliers
 from gboed_core.beyond.smc.fit import with_noise
 from gboed_core.beyond.smc.noise import Rescaled
 from gboed_core.beyond.smc.region import Region
@@ -87,14 +87,14 @@ class Target:
 
 def _by_case(loss: Loss, outcome: Distribution, y: Tensor) -> Tensor:
     """−ω ℓ of each observation in each of the loss's cases: (C, t, n)."""
-    if isinstance(loss, UnknownOutliers):
+    if is_unknown_outliers(loss):
         return loss.each(outcome, y)[:, 0]
     return torch.cat(loss.cases(outcome, y))
 
 
 def _log_case_priors(loss: Loss, outcome: Distribution, cases: int) -> Tensor:
     probabilities = [1 / cases] * cases
-    if isinstance(loss, UnknownOutliers):
+    if is_unknown_outliers(loss):
         probabilities = [case.probability for case in loss.options(outcome)]
     return torch.tensor(probabilities, dtype=torch.float64).log()[:, None]
 
@@ -118,7 +118,7 @@ def weights(model: Model, loss: Loss, belief: Belief, data: Data) -> Tensor:
     Under `UnknownOutliers` it is the probability of being an inlier. Under any other loss it is
     the observation's influence on θ, relative to its influence under Bayes' rule.
     """
-    if not isinstance(loss, UnknownOutliers):
+    if not is_unknown_outliers(loss):
         return observation_weights(model, loss, belief, data)[0]
     model, belief = with_noise(model, belief)
     pairs = [block.under(model, belief.points(256).double()[None]) for block in _blocks(data)]

@@ -45,6 +45,9 @@ class CurveModel(Model):
     data lead. By default a function is taken to be slow unless it `broadcasts`.
     """
 
+    derived = ("_curves", "_prior", "_warned")
+    """Attributes that follow from the others, and so are no part of a stored run's key."""
+
     def __init__(
         self,
         function: Callable[..., object],
@@ -69,6 +72,7 @@ class CurveModel(Model):
         space = designs if isinstance(designs, Space) else Candidates(designs)
         labels.warn_of_range("designs", designs)
         bound = Bound(function, list(prior), space)
+        self._given = function, dict(prior), pointwise
         self._space = _named(space, bound.variables)
         named = {name: checked(name, each) for name, each in prior.items()}
         self._curves = Curves(bound, Marginals(named), self._space, pointwise, bool(slow), progress)

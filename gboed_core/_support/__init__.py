@@ -1,0 +1,1 @@
+"""Tools that serve every subpackage, and are no part of the method."""

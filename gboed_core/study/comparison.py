@@ -1,0 +1,215 @@
+"""`compare`: any methods in any scenarios, in bulk (docs/compare.md)."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Hashable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+
+from gboed_core import checks, loop
+from gboed_core.beyond.smc.checked import CheckedSMC
+from gboed_core.eig import Estimator
+from gboed_core.inference import Conjugate, Data, Inference, is_conjugate
+from gboed_core.losses import Loss
+from gboed_core.models import Model
+from gboed_core.numerics import draw
+from gboed_core.randomness import Random
+from gboed_core.search import Search
+from gboed_core.study import behaviour, stored
+from gboed_core.study.measures import METRICS, Measures, Run, coordinates
+from gboed_core.study.methods import DesignRule, Method
+from gboed_core.study.results import COLUMNS, Comparison
+from gboed_core.study.scenario import Scenario
+from gboed_core.study.simulation import Simulation
+
+
+def compare(
+    model: Model,
+    methods: Mapping[Any, Loss | Method | loop.Method | str],
+    scenarios: Mapping[Any, Any] | None = None,
+    steps: int = 10,
+    replications: int = 50,
+    seed: int = 0,
+    *,
+    metrics: Mapping[str, Callable[[Run], float]] | None = None,
+    inference: Inference | None = None,
+    estimator: Estimator | None = None,
+    search: Search | None = None,
+    test_designs: object = None,
+    contrastive_draws: int = 10_000,
+    store: str | os.PathLike[str] | None = None,
+    force: bool = False,
+    workers: int | None = None,
+    scheduler: str | None = None,
+) -> Comparison:
+    """Simulate each method in each scenario many times, with the same random numbers.
+
+    Parameters
+    ----------
+    model
+        The model that every method assumes.
+    methods
+        By name: a `Loss`, a `Method`, "default" for the default method, or "prior only".
+    scenarios
+        By name: a `Scenario`, a fault or a true model alone, or None for the model itself. Without
+        any, there is one, "well specified", whose truths come from the model's prior.
+    steps, replications, seed
+        The experiments in a run, the runs of each method in each scenario, and their seed.
+    metrics
+        Further metrics by name, each a function from a `Run` to a number.
+    inference, estimator, search
+        The parts that the methods share, unless a `Method` names its own. The inference defaults
+        to the exact Gibbs posterior. The default method keeps its own sampler.
+    test_designs
+        Where predictions are scored. By default each replication draws 100 from the design space.
+    contrastive_draws
+        The draws of θ behind sPCE and sNMC. With 0 those two are left out.
+    store
+        The folder of stored runs, by default output/comparisons in the project or working folder.
+    force
+        Recompute runs that are stored.
+    workers, scheduler
+        The number of processes, by default one a core; and a Dask scheduler's address, or "slurm".
+
+    Returns
+    -------
+    Comparison
+        The runs as tables, with their summaries, paired differences and learning curves.
+    """
+    if not isinstance(model, Model):
+        raise TypeError(f"model must be a model, such as LinearRegression(), not {model!r}")
+    steps, seed = checks.count("steps", steps), checks.count("seed", seed, least=0)
+    replications = checks.count("replications", replications)
+    measures = _measures(model, metrics, test_designs, contrastive_draws)
+    shared = Method(inference=inference, estimator=estimator, search=search)
+    resolved = _resolve(model, _named("methods", methods), steps, shared)
+    scenarios = {"well specified": None} if scenarios is None else _named("scenarios", scenarios)
+
+    jobs, settings = {}, {}
+    random = partial(Random, f"{seed}/comparison")
+    for scenario_name, given in scenarios.items():
+        with _naming("scenario", scenario_name):
+            scenario = _scenario(given)
+            worlds = scenario.worlds(model, seed)
+            behaviour.values([worlds(0)], [])  # Bad input fails here, by name, and not in a worker.
+        scores = measures if worlds.generative else replace(measures, contrastive_draws=0)
+        for name, method in resolved.items():
+            job = Simulation(worlds, _Always(method), random, steps, scores)
+            with _naming("method", name):
+                jobs[name, scenario_name] = stored.prepare(job, partial(_probe, job))
+            settings[name, scenario_name] = _settings(model, method, scenario, steps, seed)
+    runs = stored.compute(jobs, replications, store, force, workers, scheduler)
+    parameters = list(coordinates(model, model.prior.points(2)))
+    return Comparison.of(runs, settings, [*METRICS, *measures.own], parameters)
+
+
+class _Always:
+    """The same method in every world."""
+
+    def __init__(self, method: loop.Method | None) -> None:
+        self.method = method
+
+    def __call__(self, world: object) -> loop.Method | None:
+        return self.method
+
+
+def _named(name: str, given: Any) -> Mapping[Hashable, Any]:
+    if not isinstance(given, Mapping) or not given:
+        raise TypeError(f"{name} must be a dict from names to {name}, with at least one entry")
+    return given
+
+
+@contextmanager
+def _naming(kind: str, name: Hashable) -> Iterator[None]:
+    """Say which entry an error is about."""
+    try:
+        yield
+    except (ValueError, TypeError) as error:
+        plain = TypeError if isinstance(error, TypeError) else ValueError
+        raise plain(f"{kind} {name!r}: {error}") from error
+
+
+def _measures(model: Model, metrics: Any, test_designs: object, contrastive_draws: int) -> Measures:
+    own: dict[Any, Any] = dict(_named("metrics", metrics)) if metrics else {}
+    for name, metric in own.items():
+        if not isinstance(name, str) or not callable(metric):
+            raise TypeError(f"a metric must be a function, named by text, and {name!r} is not")
+        if name in (*METRICS, *COLUMNS) or name.rpartition("_")[0] in ("design", "outcome"):
+            raise ValueError(f"the results already have a column {name!r}: rename that metric")
+    space = model.space
+    if test_designs is not None:
+        test_designs = checks.rows("test_designs", test_designs, space.dim, space.names)
+    return Measures(own, test_designs, checks.count("contrastive_draws", contrastive_draws, 0))
+
+
+def _resolve(
+    model: Model, methods: Mapping[Hashable, Any], steps: int, shared: Method
+) -> dict[Hashable, loop.Method | None]:
+    given: dict[Hashable, Any] = {}
+    for name, each in methods.items():
+        with _naming("method", name):
+            given[name] = _method(each)
+    if (
+        shared.inference is None
+    ):  # One exact inference for all: the closed form only if all have it.
+        losses = [m.loss for m in given.values() if isinstance(m, Method) and not m.inference]
+        closed = all(is_conjugate(model, loss) for loss in losses if loss is not None)
+        shared = replace(shared, inference=Conjugate() if closed else CheckedSMC())
+    for name, each in given.items():
+        with _naming("method", name):
+            given[name] = each.resolve(model, steps, shared) if isinstance(each, Method) else each
+    return given
+
+
+def _method(given: object) -> Method | loop.Method | None:
+    if isinstance(given, Method | loop.Method):
+        return given
+    if isinstance(given, Loss):
+        return Method(given)
+    if isinstance(given, str) and given.lower() in ("default", "prior only"):
+        return Method() if given.lower() == "default" else None
+    raise TypeError(
+        "it must be a loss such as ScoreMatching(), a Method, 'default' or 'prior only', "
+        f"not {given!r}"
+    )
+
+
+def _scenario(given: Any) -> Scenario:
+    if isinstance(given, Scenario):
+        return given
+    if given is None or isinstance(given, Model):
+        return Scenario(model=given)
+    return Scenario(*given) if isinstance(given, list | tuple) else Scenario(given)
+
+
+def _probe(job: Simulation) -> list[Any]:
+    """What each piece of a reader's code gives at fixed inputs."""
+    world, rng = job.world(0), Random("probe")
+    model, method = world.model, job.method(world)
+    found: list[Any] = behaviour.values(
+        [world], [method.loss, method.design_loss] if method else []
+    )
+    designs = model.space.sample(job.steps, rng)
+    outcomes = draw(model.outcome(model.prior.sample(1, rng), designs), rng).squeeze(1)
+    data = Data(designs[None], outcomes[None])
+    if method and isinstance(method.search, DesignRule):
+        before_last = Data(designs[None, :-1], outcomes[None, :-1])
+        found += [method.search.after(each, model.space) for each in (None, before_last)]
+    assert isinstance(job.scores, Measures)
+    own = job.scores.own_metrics(world, model.prior, data if method else None)
+    return [*found, torch.tensor(own)]
+
+
+def _settings(
+    model: Model, method: loop.Method | None, scenario: Scenario, steps: int, seed: int
+) -> dict[str, object]:
+    parts = {name: repr(x) for name, x in vars(method).items() if x is not None} if method else {}
+    omega = method.loss.omega if method else np.nan
+    rest = {"model": repr(model), "truth": repr(scenario), "steps": steps, "seed": seed}
+    return {"omega": omega} | parts | rest

@@ -1,0 +1,233 @@
+"""The result of `compare`: plain tables, with summaries, paired differences and learning curves."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from gboed_core import checks
+from gboed_core.batch.store import Runs
+from gboed_core.study.measures import PREDICTIVE, SUMMARY
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from pandas import DataFrame
+
+COLUMNS = (
+    *("method", "scenario", "replication", "step", "design", "outcome", "eig"),
+    *("diverged", "converged", "seconds", "omega", "seed"),
+)
+"""Those of the tables that are not metrics."""
+
+Pair = tuple[Hashable, Hashable]
+"""The names of a method and of a scenario."""
+
+_FIRST = object()
+
+
+class UnreliableRunsWarning(UserWarning):
+    """Some runs diverged, did not converge, or have no finite score."""
+
+
+def interval(values: np.ndarray, level: float = 0.95) -> dict[str, float]:
+    """The mean, its standard error and Student's interval. One NaN makes them all NaN."""
+    from scipy.special import stdtrit  # slow to import
+
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, not {level!r}")
+    with np.errstate(invalid="ignore"):
+        n, mean = len(values), float(values.mean())
+        se = float(values.std(ddof=1)) / math.sqrt(n) if n > 1 else math.nan
+    reach = float(stdtrit(max(n - 1, 1), (1 + level) / 2)) * se
+    return {"mean": mean, "se": se, "lower": mean - reach, "upper": mean + reach}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Comparison:
+    """The runs of each method in each scenario.
+
+    Attributes
+    ----------
+    runs
+        One row a run, with each metric after its last step.
+    steps
+        One row a step of a run: its design, outcome and estimated EIG, and each metric.
+    parameters
+        One row a parameter at a step: its true value, and its posterior's mean, sd, median and
+        central 90% interval.
+    settings
+        One row a method in a scenario, with all that made its runs.
+    """
+
+    runs: DataFrame
+    steps: DataFrame
+    parameters: DataFrame
+    settings: DataFrame
+    metrics: list[str]
+    _arrays: Mapping[Pair, Runs]
+
+    @classmethod
+    def of(
+        cls,
+        arrays: Mapping[Pair, Runs],
+        settings: Mapping[Pair, Mapping[str, Any]],
+        metrics: list[str],
+        parameters: list[str],
+    ) -> Comparison:
+        import pandas as pd
+
+        tables: list[list[DataFrame]] = [[], [], [], []]
+        for pair, runs in arrays.items():
+            parts = (*_tables(runs, metrics, parameters), pd.DataFrame([settings[pair]]))
+            parts[0][["omega", "seed"]] = settings[pair]["omega"], settings[pair]["seed"]
+            for table, part in zip(tables, parts, strict=True):
+                part.insert(0, "method", [pair[0]] * len(part))
+                part.insert(1, "scenario", [pair[1]] * len(part))
+                table.append(part)
+        _warn_of_unreliable(arrays)
+        joined = [pd.concat(table, ignore_index=True) for table in tables]
+        return cls(joined[0].astype({"seed": int}), *joined[1:], metrics, arrays)  # type: ignore[call-arg]
+
+    def summary(self, metrics: str | Sequence[str] | None = None, level: float = 0.95) -> DataFrame:
+        """The mean of each metric after the last step, with its standard error and interval.
+
+        A mean is NaN if any of its runs diverged: such runs are counted, and never dropped.
+        """
+        return _frame(
+            {"scenario": scenario, "method": method, "metric": name}
+            | interval(values[:, -1], level)
+            | {"replications": len(values), "diverged": self._diverged(method, scenario)}
+            for method, scenario, name, values in self._values(metrics)
+        )
+
+    def differences(
+        self,
+        baseline: Hashable = _FIRST,
+        metrics: str | Sequence[str] | None = None,
+        level: float = 0.95,
+    ) -> DataFrame:
+        """Each other method less the `baseline`, by default the first, after the last step.
+
+        The runs are paired by replication, so the intervals are narrower than those of `summary`.
+        """
+        methods = list(dict.fromkeys(method for method, _ in self._arrays))
+        baseline = methods[0] if baseline is _FIRST else baseline
+        checks.one_of("baseline", baseline, *methods)
+        if len(methods) == 1:
+            raise ValueError("there is only one method, and so no difference")
+        final = {(m, s, name): values[:, -1] for m, s, name, values in self._values(metrics)}
+        return _frame(
+            {"scenario": scenario, "method": method, "baseline": baseline, "metric": name}
+            | interval(values - final[baseline, scenario, name], level)
+            for (method, scenario, name), values in final.items()
+            if method != baseline
+        ).rename(columns={"mean": "difference"})
+
+    def curves(self, metrics: str | Sequence[str] | None = None, level: float = 0.95) -> DataFrame:
+        """The mean of each metric after each step, with its standard error and interval."""
+        return _frame(
+            {"scenario": scenario, "method": method, "metric": name, "step": step}
+            | interval(column, level)
+            for method, scenario, name, values in self._values(metrics)
+            for step, column in enumerate(values.T, start=1)
+        )
+
+    def plot_curves(self, metric: str = "nll", level: float = 0.95) -> list[Axes]:
+        """A panel for each scenario, with each method's learning curve and its interval."""
+        from gboed_core.study import plots  # Matplotlib is slow to import.
+
+        curves: dict[Hashable, dict[Hashable, DataFrame]] = {}
+        for method, scenario, _, values in self._values([metric]):
+            curve = _frame(interval(column, level) for column in values.T)
+            curves.setdefault(scenario, {})[method] = curve
+        return plots.learning_curves(curves, metric)
+
+    def _values(self, metrics: Any) -> Iterator[tuple[Hashable, Hashable, str, np.ndarray]]:
+        """Each metric (R, steps) of each method in each scenario: by default, where it applies."""
+        names = (
+            self.metrics if metrics is None else [metrics] if isinstance(metrics, str) else metrics
+        )
+        for name in names:
+            checks.one_of("metric", name, *self.metrics)
+        for (method, scenario), runs in self._arrays.items():
+            alike = [each["metrics"] for pair, each in self._arrays.items() if pair[1] == scenario]
+            for name in names:
+                k = self.metrics.index(name)
+                applies = name in PREDICTIVE or not all(np.isnan(x[..., k]).all() for x in alike)
+                if applies or metrics is not None:
+                    yield method, scenario, name, runs["metrics"][..., k]
+
+    def _diverged(self, method: Hashable, scenario: Hashable) -> int:
+        return int(self._arrays[method, scenario]["diverged"].sum())
+
+    def _overview(self) -> DataFrame:
+        rows: dict[Pair, dict[str, Any]] = {}
+        for method, scenario, name, values in self._values(None):
+            row = rows.setdefault((method, scenario), {"scenario": scenario, "method": method})
+            row[name] = "{mean:.3g} ({se:.2g})".format(**interval(values[:, -1]))
+        return _frame(rows.values()).fillna("")
+
+    def _caption(self) -> str:
+        count, steps, _ = next(iter(self._arrays.values()))["metrics"].shape
+        return f"Mean (standard error) after {steps} steps, over {count} replications"
+
+    def __repr__(self) -> str:
+        return f"{self._caption()}\n{self._overview().to_string(index=False)}"
+
+    def _repr_html_(self) -> str:
+        """Names are escaped, and the classes keep MathJax off any $ sign."""
+        table = self._overview().to_html(index=False, border=0)
+        return f'<div class="tex2jax_ignore mathjax_ignore"><p>{self._caption()}</p>{table}</div>'
+
+
+def _frame(rows: Any) -> DataFrame:
+    import pandas as pd  # slow to import
+
+    return pd.DataFrame(rows if isinstance(rows, dict) else list(rows))
+
+
+def _tables(runs: Runs, metrics: list[str], names: list[str]) -> tuple[DataFrame, ...]:
+    """The rows that one method in one scenario adds to `runs`, `steps` and `parameters`."""
+    count, steps, _ = runs["metrics"].shape
+    final = {"replication": np.arange(count)} | dict(
+        zip(metrics, runs["metrics"][:, -1].T, strict=True)
+    )
+    final |= {"diverged": runs["diverged"], "converged": runs["converged"] == 1}
+    final["seconds"] = runs["seconds"]
+
+    replication, step = np.indices((count, steps)).reshape(2, -1)
+    each = {"replication": replication, "step": step + 1}
+    for title, name in (("design", "designs"), ("outcome", "outcomes"), ("eig", "eig")):
+        columns: Any = runs[name].reshape(count * steps, -1).T if name in runs else []
+        each |= {
+            title if len(columns) == 1 else f"{title}_{k}": x for k, x in enumerate(columns, 1)
+        }
+    each |= dict(zip(metrics, runs["metrics"].reshape(count * steps, -1).T, strict=True))
+
+    replication, step, k = np.indices((count, steps, len(names))).reshape(3, -1)
+    posterior = {"replication": replication, "step": step + 1, "parameter": np.array(names)[k]}
+    posterior |= dict(zip(SUMMARY, runs["parameters"].reshape(len(k), -1).T, strict=True))
+    return _frame(final), _frame(each), _frame(posterior)
+
+
+def _warn_of_unreliable(arrays: Mapping[Pair, Runs]) -> None:
+    lines = []
+    for (method, scenario), runs in arrays.items():
+        scored = np.isfinite(runs["metrics"][:, -1, : len(PREDICTIVE)]).all(1)
+        counts = {
+            "diverged, as the loss or the model gave NaN or infinity": runs["diverged"],
+            "ended with a fit that did not converge": runs["converged"] == 0,
+            "have a score that is not finite": ~scored & ~runs["diverged"],
+        }
+        lines += [
+            f"{rows.sum()} of {len(rows)} runs of {method!r} in {scenario!r} {what}"
+            for what, rows in counts.items()
+            if rows.any()
+        ]
+    if lines:
+        warnings.warn("; ".join(lines), UnreliableRunsWarning, stacklevel=4)

@@ -1,0 +1,135 @@
+"""A reader's simulations as jobs for the store, under keys that hold all that made them."""
+
+import hashlib
+import os
+import sys
+import tempfile
+import time
+import uuid
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cache
+from pathlib import Path
+from types import ModuleType
+from typing import Any, TypeVar
+
+import cloudpickle
+import torch
+from tqdm import tqdm
+
+from gboed_core.batch import cluster, parameters, project, workers
+from gboed_core.batch.environment import settings
+from gboed_core.batch.store import Runs, Store, blocks, join
+from gboed_core.study import behaviour
+from gboed_core.study.description import Describer, NotDescribableError, digest
+from gboed_core.study.simulation import Simulation
+
+K = TypeVar("K")
+
+
+class NotStoredWarning(UserWarning):
+    """Nothing could tell whether some code has changed, so its runs are computed afresh."""
+
+
+@dataclass(frozen=True)
+class Prepared:
+    """A simulation with its `identity`. That is unique if there is a reason `not_stored`.
+
+    `content` is the simulation, packed for a worker when its identity was taken, if it could be.
+    """
+
+    identity: str
+    content: bytes | Simulation = field(compare=False, repr=False)
+    not_stored: str = ""
+
+    label = "comparison"
+    numerics = "fast"
+    seed = 0  # The real one is part of the identity.
+    replications = block_size = 10
+    cost = 1.0
+
+    def key(self) -> dict[str, object]:
+        return {"identity": self.identity, "library": library_digest()}
+
+    def simulate(self, replications: Sequence[int]) -> Runs:
+        job = self.content
+        return (cloudpickle.loads(job) if isinstance(job, bytes) else job).simulate(replications)
+
+
+def prepare(simulation: Simulation, probe: Callable[[], Sequence[Any]]) -> Prepared:
+    """Identify a simulation by its description, and by what `probe` computes with its code."""
+    describe, reason = Describer(), ""
+    try:
+        identity = digest([behaviour.repeatable(probe), describe(simulation)])
+    except NotDescribableError as error:
+        identity, reason = uuid.uuid4().hex, str(error)
+    try:
+        return Prepared(identity, _pack(simulation, describe.modules.values()), reason)
+    except Exception:  # Each class refuses to be copied in its own way. It then runs here.
+        return Prepared(identity, simulation, reason)
+
+
+def compute(
+    jobs: Mapping[K, Prepared],
+    replications: int,
+    folder: str | os.PathLike[str] | None,
+    force: bool,
+    processes: int | None,
+    scheduler: str | None,
+) -> dict[K, Runs]:
+    """The runs of each job. Those that the store lacks are computed, and stored as they finish."""
+    usual = settings()
+    count = usual.workers if processes is None else parameters.count("workers", processes)
+    given = replace(usual, workers=count, scheduler=scheduler or usual.scheduler)
+    cluster.check(given.scheduler)
+    folder = project.output() / "comparisons" if folder is None else Path(folder).expanduser()
+    lasting = Store(folder, since=time.time() if force else given.force)
+    for reason in dict.fromkeys(job.not_stored for job in jobs.values() if job.not_stored):
+        names = [name for name, job in jobs.items() if job.not_stored == reason]
+        message = f"the runs of {names} are computed afresh and not stored, since {reason}"
+        warnings.warn(message, NotStoredWarning, stacklevel=3)
+
+    with tempfile.TemporaryDirectory(prefix="gboed-") as temporary:
+        stores = {
+            block: Store(Path(temporary)) if job.not_stored else lasting
+            for job in jobs.values()
+            for block in blocks(job, replications)
+        }
+        found = {block: store.load(block) for block, store in stores.items()}
+        missing = {block: stores[block] for block, runs in found.items() if runs is None}
+        staying = {job for job in jobs.values() if isinstance(job.content, Simulation)}
+        here = [block for block in missing if block.job in staying]
+        for block in tqdm(here, desc="Simulating in this process", disable=not here):
+            missing.pop(block).save(block, block.job.simulate(block.replications))
+        workers.compute(missing, given)
+        return {
+            name: join([found[b] or stores[b].reload(b) for b in blocks(job, replications)])
+            for name, job in jobs.items()
+        }
+
+
+def _pack(simulation: Simulation, modules: Iterable[ModuleType]) -> bytes:
+    """The simulation with the code that it uses from these modules of the reader's.
+
+    A worker then runs the code that was described, even if its file has changed or is elsewhere.
+    """
+    added = [m for m in modules if m.__name__ not in cloudpickle.list_registry_pickle_by_value()]
+    for module in added:
+        cloudpickle.register_pickle_by_value(module)
+    try:
+        return cloudpickle.dumps(simulation)
+    finally:
+        for module in added:
+            cloudpickle.unregister_pickle_by_value(module)
+
+
+@cache
+def library_digest() -> str:
+    """Of our own source that a simulation can run, with the versions of Python and torch."""
+    package = Path(__file__).parents[1]
+    folders = (package / name for name in ("beyond", "experiment", "study"))
+    paths = [*package.glob("*.py"), *(path for each in folders for path in each.rglob("*.py"))]
+    texts = sorted(path.read_text(encoding="utf-8") for path in paths)
+    versions = f"{sys.version_info[:2]} {torch.__version__.partition('+')[0]}"
+    return hashlib.sha256("".join([versions, *texts]).encode()).hexdigest()[:16]
