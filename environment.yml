@@ -18,7 +18,7 @@ dependencies:
   - papermill>=2.6
   - platformdirs>=4
   - psutil>=5.9.4
-  - pyro-ppl>=1.9
+  - pyro-ppl>=1.9,<1.10
   - pytorch>=2.5 # torch
   - pyyaml>=6
   - scipy>=1.11

@@ -28,6 +28,7 @@ from gboed_core.io.cells import (
     workbook_cell,
 )
 from gboed_core.io.xml_stream import elements
+from gboed_core.randomness import GLOBAL_STATE
 
 _MAIN = "{http://schemas.openxmlformats.org/spreadsheetml/2006/main}"
 _LINK_ID = "{http://schemas.openxmlformats.org/officeDocument/2006/relationships}id"
@@ -60,8 +61,8 @@ def xlsx(content: bytes, archive: ZipFile) -> Iterator[Sheet]:
     from openpyxl import load_workbook
 
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # about styles and other parts that are not read
+        with GLOBAL_STATE, warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="openpyxl")  # about parts that are not read
             values = load_workbook(
                 io.BytesIO(content), read_only=True, data_only=True, rich_text=True
             )
