@@ -4,6 +4,8 @@
 SCALE =
 ONLY =
 PARAMS =
+# make reproduce ONLY=table_05 SWEEP="omega=[0.1,0.5,1] b=[0.04,0.1]"
+SWEEP =
 WORKERS =
 SCHEDULER =
 FORCE =
@@ -14,7 +16,7 @@ PYTHON = python3
 # TORCH=cpu for PyTorch's build without CUDA.
 TORCH =
 
-SETTINGS = SCALE ONLY PARAMS WORKERS SCHEDULER FORCE ARGS PYTHON TORCH
+SETTINGS = SCALE ONLY PARAMS SWEEP WORKERS SCHEDULER FORCE ARGS PYTHON TORCH
 GIVEN := $(foreach name,$(.VARIABLES),$(if $(findstring command line,$(origin $(name))),$(name)))
 ifneq ($(filter-out $(SETTINGS),$(GIVEN)),)
 $(error Unknown setting $(filter-out $(SETTINGS),$(GIVEN)). Valid settings: $(SETTINGS). \
@@ -79,7 +81,7 @@ endif
 reproduce: $(READY)
 	@$(BIN)/gboed reproduce $(call option,--scale,$(SCALE)) $(call option,--only,$(ONLY)) \
 		$(call option,--parameter,$(PARAMS)) $(call option,--workers,$(WORKERS)) \
-		$(call option,--scheduler,$(SCHEDULER)) \
+		$(call option,--scheduler,$(SCHEDULER)) $(call option,--sweep,$(SWEEP)) \
 		$(if $(filter-out 0 no false,$(FORCE)),--force) $(ARGS)
 
 bench: $(READY)

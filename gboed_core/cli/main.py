@@ -29,6 +29,9 @@ def parser() -> argparse.ArgumentParser:
     add("--scale", choices=SCALES, default="quick", help="default: quick")
     add("--only", action="append", default=[], metavar="NAMES", help="such as table_05,figure_04")
     add("-p", "--parameter", action="append", default=[], metavar="NAME=VALUE")
+    add(
+        "--sweep", action="append", default=[], metavar="NAME=[VALUES]", help="run a grid of values"
+    )
     add("--workers", help="processes, locally or on Slurm (default: one a core)")
     add("--scheduler", help="a Dask scheduler's address, tcp://HOST:PORT, or slurm")
     add("--force", action="store_true", help="recompute runs that are already stored")
@@ -107,6 +110,7 @@ def dispatch(options: argparse.Namespace, rest: list[str]) -> int:
             options.force,
             options.dry_run,
             timeout,
+            options.sweep,
         )
     if options.command == "site":
         return serve.site(root)

@@ -6,7 +6,7 @@ keep them, since in JupyterLab that cell is what a reader edits.
 
 import ast
 import hashlib
-from collections.abc import Callable, Container
+from collections.abc import Callable, Container, Mapping
 from contextlib import suppress
 from typing import Any, NamedTuple
 from urllib.parse import quote_plus
@@ -33,17 +33,12 @@ class Parameters(dict[str, Parameter]):
         return {name: p.value for name, p in sorted(self.items()) if p.value != p.default}
 
     def folder(self) -> str:
-        """A name that only these values have, such as "dims=2,4,omega=0.5", or "default"."""
-        pairs = (f"{name}={_spell(v, ',', quote_plus)}" for name, v in self.changed().items())
-        text = ",".join(pairs) or "default"
-        if len(text) <= LONGEST_FOLDER:
-            return text
-        return f"{text[: LONGEST_FOLDER - 12]}-{hashlib.sha256(text.encode()).hexdigest()[:12]}"
+        return folder_name(self.changed())
 
     def sentence(self, stated: Container[str] = ()) -> str:
         """Such as "Changed from the paper's: b = 0.1; ω = 0.5", but for those already `stated`."""
         pairs = [
-            f"{'ω' if name == 'omega' else name} = {_spell(value, ', ')}"
+            f"{'ω' if name == 'omega' else name} = {spell(value, ', ')}"
             for name, value in self.changed().items()
             if name not in stated
         ]
@@ -68,6 +63,15 @@ class Parameters(dict[str, Parameter]):
                 )
 
 
+def folder_name(values: Mapping[str, object]) -> str:
+    """A name that only these values have, such as "dims=2,4,omega=0.5", or "default"."""
+    pairs = (f"{name}={spell(values[name], ',', quote_plus)}" for name in sorted(values))
+    text = ",".join(pairs) or "default"
+    if len(text) <= LONGEST_FOLDER:
+        return text
+    return f"{text[: LONGEST_FOLDER - 12]}-{hashlib.sha256(text.encode()).hexdigest()[:12]}"
+
+
 def _parameters_cell(history: list[str], known: Container[str]) -> list[str]:
     """The names in the latest cell that does nothing but set parameters, some of them `known`.
 
@@ -90,7 +94,9 @@ def _assigned(cell: str) -> list[str]:
     return []
 
 
-def _spell(value: object, comma: str, escape: Callable[[str], str] = str) -> str:
+def spell(value: object, comma: str, escape: Callable[[str], str] = str) -> str:
+    """A value as text. A list within a list keeps its brackets."""
     if isinstance(value, list | tuple):
-        return comma.join(_spell(item, comma, escape) for item in value)
+        parts = [(spell(item, comma, escape), isinstance(item, list | tuple)) for item in value]
+        return comma.join(f"[{text}]" if nested else text for text, nested in parts)
     return escape(str(value).removesuffix(".0") if isinstance(value, float) else str(value))

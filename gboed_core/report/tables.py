@@ -43,6 +43,9 @@ KINDS = {"dim": "Int64"} | dict.fromkeys(SETTINGS, "float64")
 PRIOR = "Prior only"
 _FULL_NAMES = {"GBOED": "GBOED (Laplante)"}  # the paper's Figure 10 gives the name to another loss
 
+FORMULA = r"[\t\r]|\s*[=+@-](?!\d*\.?\d+(e[+-]\d+)?$)"
+"""The start of text that a spreadsheet would evaluate. A signed number is harmless."""
+
 FOLD_FROM = 60
 """A table with this many rows is shown folded, but for its lowest dimension."""
 
@@ -167,7 +170,7 @@ def csv_text(frame: pd.DataFrame) -> str:
     """
 
     def text(value: object) -> object:
-        formula = isinstance(value, str) and re.match(r"[\t\r]|\s*[=+@-](?!\d*\.?\d+$)", value)
+        formula = isinstance(value, str) and re.match(FORMULA, value)
         return f"'{value}" if formula else value
 
     if set(SETTINGS) <= set(frame):

@@ -147,7 +147,7 @@ def test_only_an_unchanged_full_run_publishes(project, options):
     before = write_notebook(path, source, parameters=f"{SCALE}\nseed = 0").read_bytes()
     assert main(["reproduce", *options]) == 0
     assert path.read_bytes() == before
-    (copy,) = (project / "output").rglob("table_01.ipynb")
+    (copy,) = project.glob("output/*/notebooks/paper/table_01.ipynb")
     scale = options[0].removeprefix("--scale=") if options else "quick"
     assert copy.relative_to(project).parts[:2] == ("output", scale)
     assert notebooks.load(copy).cells[-1].outputs[0].text == f"{scale} {int('-p' in options)} ''\n"
