@@ -72,11 +72,12 @@ def test_every_figure_and_table_has_its_notebook_and_its_files():
 def test_the_examples_in_the_docs_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "assays.csv").write_text("Time;Conc\n0,5;9,1\n4;15,2\n")
-    for page in ("README.md", "docs/experiments.md"):
+    monkeypatch.setenv("GBOED_ROOT", str(tmp_path))
+    for page in ("README.md", "docs/experiments.md", "docs/compare.md"):
         text, names = (ROOT / page).read_text(encoding="utf-8"), {"__name__": __name__}
         for code in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
             exec(compile(code, page, "exec", dont_inherit=True), names)
-        assert len(names["experiment"].history) > 0
+        assert len(names["results"].runs if "compare" in page else names["experiment"].history) > 0
 
 
 def test_environment_yml_and_the_pins_are_in_step_with_pyproject():
