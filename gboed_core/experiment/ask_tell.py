@@ -19,6 +19,7 @@ from gboed_core.beliefs import Belief
 from gboed_core.beyond.recommended import recommended
 from gboed_core.beyond.smc.fit import Fit
 from gboed_core.beyond.smc.target import weights
+from gboed_core.eig import Estimator
 from gboed_core.experiment import diagnostics, plots, rounding, saving, summaries
 from gboed_core.experiment.planning import DesignProblem, named_focus
 from gboed_core.inference import Data
@@ -28,6 +29,7 @@ from gboed_core.losses import Loss
 from gboed_core.models import Model
 from gboed_core.numerics import draw, log_likelihood
 from gboed_core.randomness import Random
+from gboed_core.search import Search
 from gboed_core.spaces import Candidates
 
 if TYPE_CHECKING:
@@ -40,6 +42,10 @@ class Experiment:
 
     Suggestions come from the model's design space, or from `candidates` if they are given. With
     `repeats=False` each candidate can be measured once. All randomness comes from `seed`.
+
+    An `estimator`, such as `Quadrature()`, values the designs: by the Gibbs EIG of `loss`, or with
+    no loss by the Bayesian EIG of an inlier, at the learnt noise. A `search`, such as
+    `GridSearch()`, finds the best one. Neither changes the posterior.
     """
 
     def __init__(
@@ -50,10 +56,19 @@ class Experiment:
         *,
         candidates: object = None,
         repeats: bool = True,
+        estimator: Estimator | None = None,
+        search: Search | None = None,
     ) -> None:
         if not isinstance(model, Model):
             raise TypeError(f"model must be a model, such as LinearRegression(), not {model!r}")
         checks.one_of("repeats", repeats, True, False)
+        for name, part, example in (
+            ("estimator", estimator, "Quadrature()"),
+            ("search", search, "GridSearch()"),
+        ):
+            if part is not None and (isinstance(part, type | Loss) or not callable(part)):
+                raise TypeError(f"{name} must be an object such as {example}, not {part!r}")
+        self._estimator, self._search = estimator, search
         self._model, self._loss, self._repeats = model, loss, bool(repeats)
         self._seed, self._method = checks.count("seed", seed, least=0), recommended(model, loss)
         self._rng = Random(self._seed, replications=[0])
@@ -110,8 +125,8 @@ class Experiment:
         """The next design, as a number or a vector; or an array of `n` to measure together.
 
         `pending` are designs that are being measured, whose outcomes are not yet known. `focus`
-        names the parameters to design for, and the others are then a nuisance. Asking changes
-        nothing.
+        names the parameters to design for, and the others are then nuisance parameters. Asking
+        changes nothing.
         """
         size = 1 if n is None else checks.count("n", n)
         batch = self._design_problem(pending, focus).solve(size).squeeze(1).numpy()
@@ -157,7 +172,7 @@ class Experiment:
         return removed
 
     def predict(self, designs: object, level: float = 0.9) -> DataFrame:
-        """The mean, sd and central interval of a new inlier at each design.
+        """The mean, sd and central predictive interval of an inlier at each design.
 
         The index holds the designs, under their names if the model's `Box` has any. A vector
         outcome has one row for each of its coordinates.
@@ -168,7 +183,7 @@ class Experiment:
 
     @property
     def history(self) -> DataFrame:
-        """Each observation in the order told, with its weight: 1 in full, 0 if set aside."""
+        """Each observation in the order told, with its weight: from 1 (full) to 0 (ignored)."""
         return summaries.history(*self._observed(), self._weights)
 
     @property
@@ -187,11 +202,11 @@ class Experiment:
 
     @property
     def converged(self) -> bool:
-        """False if the sampler's groups disagreed, so that the posterior is not to be trusted."""
+        """False if the sampler's independent runs disagreed: the posterior is then unreliable."""
         return diagnostics.converged(self.belief)
 
     def plot_fit(self, ax: Axes | None = None, color: str | None = None) -> Axes:
-        """The prediction and the observations, with those that count for little drawn hollow."""
+        """The prediction and the observations, with those of low weight drawn hollow."""
         space = self.model.space if self._candidates is None else Candidates(self._candidates)
         observed = self._observed()
         return plots.fit(self.model, self.belief, space, *observed, self._weights, ax, color)
@@ -203,7 +218,7 @@ class Experiment:
         pending: object = None,
         focus: str | Sequence[str] | None = None,
     ) -> Axes:
-        """What the next measurement is worth at each design, and the one that `ask` suggests."""
+        """The EIG of the next observation at each design, and the design that `ask` suggests."""
         problem = self._design_problem(pending, focus)
         value, title = problem.criterion()
         return plots.eig(value, problem.space(), problem.solve(1)[0], ax, title)
@@ -216,15 +231,23 @@ class Experiment:
         """Write the experiment as JSON. If that fails, an earlier file is left as it was."""
         settings = self.model, self._loss, self._seed, self._candidates, self._repeats
         names = self._design_names, self._outcome_names
-        saving.save(path, saving.Saved(*settings, self._state, self._weights, *names))
+        parts = self._estimator, self._search
+        saving.save(path, saving.Saved(*settings, self._state, self._weights, *names, *parts))
 
     @classmethod
     def load(
-        cls, path: str | os.PathLike[str], *, model: Model | None = None, loss: Loss | None = None
+        cls,
+        path: str | os.PathLike[str],
+        *,
+        model: Model | None = None,
+        loss: Loss | None = None,
+        estimator: Estimator | None = None,
+        search: Search | None = None,
     ) -> Experiment:
-        """Resume a saved experiment. A `model` or `loss` of your own must be given again."""
-        saved = saving.load(path, model, loss)
+        """Resume a saved experiment. Any of these four that is your own must be given again."""
+        saved = saving.load(path, model, loss, estimator, search)
         experiment = cls(*saved[:3], candidates=saved.candidates, repeats=saved.repeats)
+        experiment._estimator, experiment._search = saved.estimator, saved.search
         experiment._state, experiment._weights = saved.state, saved.weights
         experiment._design_names = saved.design_names or experiment._design_names
         experiment._outcome_names = saved.outcome_names
@@ -268,7 +291,8 @@ class Experiment:
             waiting = labels.convert("pending", pending, (dim,), self._design_names, begun).values
         wanted = None if focus is None else named_focus(self.model, focus)
         settings = self._candidates, self._repeats, waiting, wanted, self._rng
-        return DesignProblem(self.model, self._method, self._state, *settings)
+        parts = self._estimator, self._search
+        return DesignProblem(self.model, self._method, self._state, *settings, *parts)
 
     def _refuse_impossible(self, designs: Tensor, outcomes: Tensor) -> None:
         outcome = self.model.outcome(self._examples, designs)

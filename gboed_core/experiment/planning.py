@@ -10,17 +10,19 @@ import torch
 from torch import Tensor
 
 from gboed_core import loop
-from gboed_core.beliefs import Belief
+from gboed_core.beliefs import Belief, Particles
 from gboed_core.beyond.design import exchange, pattern_search
 from gboed_core.beyond.estimators.information import Focus, Information, Pairwise, rate
 from gboed_core.beyond.moments import has_moments
-from gboed_core.beyond.smc.fit import at_usual_noise
-from gboed_core.experiment import rounding, summaries
+from gboed_core.beyond.smc.fit import Fit, at_usual_noise
+from gboed_core.eig import Estimator, gibbs_eig
+from gboed_core.experiment import given_search, rounding, summaries
 from gboed_core.inference import Data
+from gboed_core.losses import NegativeLogLikelihood
 from gboed_core.models import Model
 from gboed_core.numerics import draw, log_likelihood
 from gboed_core.randomness import Random
-from gboed_core.search import Utility
+from gboed_core.search import Search, Utility
 from gboed_core.spaces import Candidates, Space
 
 MAX_GIBBS_EIG = 2.5
@@ -34,6 +36,9 @@ class DesignProblem:
     The criterion is `Information` under the recommended method and Bayes' rule, and for any focus.
     Under another loss it is the Gibbs EIG, one design at a time, as if those before had come out as
     expected; unless the belief is so vague that this EIG exceeds `MAX_GIBBS_EIG`.
+
+    A user's `estimator` replaces that criterion, however vague the belief, and a user's `search`
+    maximises whichever is in force. With either, a batch is chosen one design at a time.
     """
 
     model: Model
@@ -44,6 +49,15 @@ class DesignProblem:
     pending: Tensor
     focus: Focus | None
     rng: Random
+    estimator: Estimator | None = None
+    search: Search | None = None
+
+    def __post_init__(self) -> None:
+        if self.estimator is not None and self.focus is not None:
+            raise ValueError(
+                "focus cannot be used with estimator=, since an estimator gives the EIG of all the "
+                "parameters together: leave out one of the two"
+            )
 
     def space(self, needed: int = 1) -> Space:
         """Where designs may still be chosen. A candidate listed twice may be measured twice."""
@@ -62,6 +76,8 @@ class DesignProblem:
     def solve(self, size: int) -> Tensor:
         """The designs, (size, dim)."""
         space = self.space(size)
+        if self.estimator is not None or self.search is not None:
+            return self._one_at_a_time(size)
         if not self._by_information():
             problem = self._with_pending()
             chosen: list[Tensor] = []
@@ -81,22 +97,61 @@ class DesignProblem:
 
     def criterion(self) -> tuple[Callable[[Tensor], Tensor], str]:
         """What one more design is worth, and the name of that."""
-        if not self._by_information():
+        utility = self._utility()
+        if isinstance(utility.estimator, given_search.Criterion):
+            return utility, "EIG"
+        bayesian = utility.loss == NegativeLogLikelihood()
+        return pattern_search.criterion(utility), "EIG" if bayesian else "Gibbs EIG"
+
+    def _one_at_a_time(self, size: int) -> Tensor:
+        """Each design is the best beside those pending and those chosen before it."""
+        usual = self.method.search if self.candidates is None else pattern_search.PatternSearch()
+        search, problem = usual if self.search is None else self.search, self
+        for _ in range(size):
+            utility = problem._utility()
+            rng = self.rng.select(0).child("design", utility.step)
+            design = given_search.choose(search, utility, rng)
+            if hasattr(self.estimator, "check"):
+                _warn_of_poor_estimate(utility, design)
+            problem = replace(problem, pending=torch.cat([problem.pending, design]))
+        return problem.pending[len(self.pending) :]
+
+    def _utility(self) -> Utility:
+        """The criterion for one more design, over the designs left, at the noise learnt so far."""
+        problem, estimator = self, self.estimator
+        if estimator is not None or not self._by_information():
             problem = self._with_pending()
-            if problem._single()[1] <= MAX_GIBBS_EIG or not self._has_moments():
-                step, method = problem.state.step, self.method
-                rng = self.rng.select(0).child("design", step, "estimate")  # as in `loop.choose`
-                loss = method.design_loss or method.loss
-                utility = Utility(self.model, loss, problem._belief, method.estimator, step, rng)
-                return pattern_search.criterion(utility), "Gibbs EIG"
+        if estimator is None:
+            estimator = self.method.estimator
+            if self._by_information() or (
+                self._has_moments() and problem._single()[1] > MAX_GIBBS_EIG
+            ):
+                problem, estimator = self, given_search.Criterion(self._added_information())
+        model, belief = at_usual_noise(self.model, self._belief), problem._belief
+        if self.candidates is not None:
+            model = given_search.Restricted(model, self.space())
+        if isinstance(belief, Fit):  # The model now has its noise, which must not count twice.
+            belief = Particles(belief.theta)
+        loss, step = (
+            self.method.design_loss or self.method.loss,
+            self.state.step + len(self.pending),
+        )
+        if isinstance(self.method.estimator, Pairwise):  # The information is that in an inlier.
+            loss = NegativeLogLikelihood(rate(loss))
+        rng = self.rng.select(0).child("design", step).child("estimate")  # as in `loop.choose`
+        data = problem.state.data and problem.state.data.select(0)
+        return Utility(model, loss, belief, estimator, step, rng, data)
+
+    def _added_information(self) -> Callable[[Tensor], Tensor]:
+        """The `Information` that each design adds to that in the pending ones."""
         information = self._information()
         if not len(self.pending):
-            return information, "EIG"
+            return information
         old, counts = information.terms(self.pending), self.pending.new_ones(len(self.pending))
         counts[-1] = 0
         before = information.values(old.rows(slice(-1, None)), old, counts)
         counts[-1] = 1
-        return lambda x: information.values(information.terms(x), old, counts) - before, "EIG"
+        return lambda x: information.values(information.terms(x), old, counts) - before
 
     @property
     def _belief(self) -> Belief:
@@ -138,6 +193,12 @@ class DesignProblem:
         imagined = Data(self.pending[None], torch.stack(expected)[None])
         state = loop.update(self.model, self.method, self.state, imagined, self.rng)
         return replace(self, state=state, pending=self.pending[:0])
+
+
+def _warn_of_poor_estimate(utility: Utility, design: Tensor) -> None:
+    """Issue the warnings that `gibbs_eig` has for this estimator at the design chosen."""
+    model, loss, belief, estimator = utility.model, utility.loss, utility.belief, utility.estimator
+    gibbs_eig(model, loss, design, belief=belief, step=utility.step, estimator=estimator)
 
 
 def named_focus(model: Model, focus: str | Sequence[str]) -> Focus:

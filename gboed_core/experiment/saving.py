@@ -1,7 +1,7 @@
 """An experiment as a JSON file (the format is in docs/experiments.md).
 
-A file holds numbers and names, and no code. Built-in models and losses are rebuilt from their
-arguments. A user's own are given again, and must reproduce the values that the file keeps of them.
+A file holds numbers and names, and no code. Built-in parts are rebuilt from their arguments. A
+user's own are given again, and a model or loss must reproduce the values that the file keeps of it.
 Every release must open the files of every release before it.
 """
 
@@ -20,18 +20,24 @@ from torch import Tensor
 from gboed_core import checks, losses, models, schedules
 from gboed_core._support.files import write_atomically
 from gboed_core.beliefs import Belief, Gaussian, Particles
+from gboed_core.beyond.design.gradient_search import GradientSearch
+from gboed_core.beyond.design.pattern_search import PatternSearch
+from gboed_core.beyond.estimators import adaptive, quadrature
 from gboed_core.beyond.losses import density_scores, outliers
 from gboed_core.beyond.smc.fit import Fit
 from gboed_core.beyond.smc.scale_mixture import ScaleMixturePrior
+from gboed_core.eig import Estimator, NestedMonteCarlo
+from gboed_core.gp_ucb import GPUCB
 from gboed_core.inference import Data
 from gboed_core.loop import State
 from gboed_core.losses import Loss
 from gboed_core.models import Model
 from gboed_core.numerics import draw
 from gboed_core.randomness import Random
-from gboed_core.spaces import Box
+from gboed_core.search import GridSearch, RandomDesign, RandomSearch, Search
+from gboed_core.spaces import Box, Space
 
-FORMAT, VERSION = "gboed experiment", 2
+FORMAT, VERSION = "gboed experiment", 3
 MAX_BYTES = 200 * 10**6
 
 _BUILT_IN: dict[str, Any] = {
@@ -46,6 +52,16 @@ _BUILT_IN: dict[str, Any] = {
     "UnknownOutliers": outliers.UnknownOutliers,
     "ExponentialDecay": schedules.ExponentialDecay,
     "LinearDecay": schedules.LinearDecay,
+    "NestedMonteCarlo": NestedMonteCarlo,
+    "Quadrature": quadrature.Quadrature,
+    "WideProposal": adaptive.WideProposal,
+    "VariationalEIG": adaptive.VariationalEIG,
+    "RandomDesign": RandomDesign,
+    "GridSearch": GridSearch,
+    "RandomSearch": RandomSearch,
+    "GPUCB": GPUCB,
+    "PatternSearch": PatternSearch,
+    "GradientSearch": GradientSearch,
 }
 
 
@@ -61,6 +77,8 @@ class Saved(NamedTuple):
     weights: Tensor
     design_names: checks.Names
     outcome_names: checks.Names
+    estimator: Estimator | None = None
+    search: Search | None = None
 
 
 def save(path: str | os.PathLike[str], saved: Saved) -> None:
@@ -71,7 +89,7 @@ def save(path: str | os.PathLike[str], saved: Saved) -> None:
     probe = {"theta": theta, "designs": designs, "y": draw(model.outcome(theta, designs), rng)}
     record = {
         "format": FORMAT,
-        "version": VERSION,
+        "version": 2,  # which earlier releases can open
         "model": _describe(model),
         "loss": _describe(saved.loss),
         "seed": saved.seed,
@@ -86,6 +104,9 @@ def save(path: str | os.PathLike[str], saved: Saved) -> None:
         "probe": probe,
         "fingerprint": dict(_fingerprint(model, saved.loss, **probe)),
     }
+    if saved.estimator is not None or saved.search is not None:
+        parts = {"estimator": _describe(saved.estimator), "search": _describe(saved.search)}
+        record |= {"version": VERSION, **parts}
     if data and isinstance(belief, Gaussian):
         record["belief"] = {"mean": belief.mean, "scale": belief.scale}
     elif isinstance(belief, Fit):
@@ -105,10 +126,16 @@ def save(path: str | os.PathLike[str], saved: Saved) -> None:
         raise OSError(error.errno, error.strerror, os.fspath(path)) from None
 
 
-def load(path: str | os.PathLike[str], model: Model | None, loss: Loss | None) -> Saved:
+def load(
+    path: str | os.PathLike[str],
+    model: Model | None,
+    loss: Loss | None,
+    estimator: Estimator | None = None,
+    search: Search | None = None,
+) -> Saved:
     """Read a file, and never write to it."""
     try:
-        return _restore(_read(Path(path).expanduser()), model, loss)
+        return _restore(_read(Path(path).expanduser()), model, loss, estimator, search)
     except ValueError as error:
         raise ValueError(f"{os.fspath(path)}: {error}") from None
     except (KeyError, IndexError, TypeError, RuntimeError) as error:
@@ -135,11 +162,15 @@ def _read(path: Path) -> dict[str, Any]:
         raise ValueError("the file is damaged or has been edited: its checksum does not match")
     if record["version"] == 1:  # which kept no names
         record |= {"design_names": None, "outcome_names": None}
+    if record["version"] < 3:
+        record |= {"estimator": None, "search": None}
     return record
 
 
-def _restore(record: dict[str, Any], model: Any, loss: Any) -> Saved:
+def _restore(record: dict[str, Any], model: Any, loss: Any, estimator: Any, search: Any) -> Saved:
     model, loss = _choose("model", model, record["model"]), _choose("loss", loss, record["loss"])
+    estimator = _choose("estimator", estimator, record["estimator"])
+    search = _choose("search", search, record["search"])
     probe = {key: checks.numbers(key, values) for key, values in record["probe"].items()}
     for part, found in _fingerprint(model, loss, **probe):
         kept = record["fingerprint"][part]
@@ -161,7 +192,7 @@ def _restore(record: dict[str, Any], model: Any, loss: Any) -> Saved:
             f"the experiment was saved with another model: its design's coordinates were "
             f"{list(designs)}, and are now {list(model.space.names)}"
         )
-    return Saved(model, loss, *settings, state, weights[0], designs, outcomes)
+    return Saved(model, loss, *settings, state, weights[0], designs, outcomes, estimator, search)
 
 
 def _belief(kept: dict[str, Any], model: Model, data: Data, weights: Tensor) -> Belief:
@@ -182,28 +213,32 @@ def _batch(values: object) -> Tensor:
 
 def _describe(x: Any) -> Any:
     """A built-in object as its name and arguments. Any other has a name alone."""
-    name = type(x).__name__
+    name = getattr(x, "__name__", type(x).__name__)  # a function has its own
     if type(x) is _BUILT_IN.get(name):
         arguments = {field.name: _describe(getattr(x, field.name)) for field in fields(x)}
         if not any(isinstance(a, dict) and "arguments" not in a for a in arguments.values()):
             return {"name": name, "arguments": arguments}
-    return {"name": name} if callable(x) or isinstance(x, Model) else np.asarray(x).tolist()
+    return {"name": name} if callable(x) or isinstance(x, Model | Space) else np.asarray(x).tolist()
 
 
-def _built_in(x: Model | Loss) -> bool:
+def _built_in(x: object) -> bool:
     return "arguments" in _describe(x)
 
 
 def _build(x: Any) -> Any:
     if isinstance(x, dict):
         return _BUILT_IN[x["name"]](**{key: _build(a) for key, a in x["arguments"].items()})
-    return tuple(x) if isinstance(x, list) else x
+    return tuple(map(_build, x)) if isinstance(x, list) else x
 
 
 def _choose(kind: str, given: Any, kept: Any) -> Any:
-    """The model or loss to go on with, from the caller's and the file's."""
+    """The part to go on with, from the caller's and the file's."""
     if kept is not None and "arguments" not in kept:
-        if not isinstance(given, Model if kind == "model" else Loss) or _built_in(given):
+        if kind in ("model", "loss"):  # Their fingerprints are compared later.
+            fits = isinstance(given, Model if kind == "model" else Loss) and not _built_in(given)
+        else:
+            fits = not isinstance(given, type) and _describe(given) == kept
+        if not fits:
             raise ValueError(f"its {kind} is your own {kept['name']}: give it again, as {kind}=")
         return given
     built = _build(kept)
