@@ -8,13 +8,15 @@ it may be neither shown nor refuted, and then says so. No stored notebook may ho
 test sees to that, and nbval compares the text.
 """
 
+import ast
 import math
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from enum import IntEnum
 
 import numpy as np
+from IPython import get_ipython
 from IPython.display import display
 from numpy.typing import ArrayLike
 
@@ -86,6 +88,10 @@ def findings(study: Study | None = None) -> Iterator[Callable[..., None]]:
     which must hold. A sentence that only quotes the run needs none. If the `study` has fewer
     replications than the paper, a false condition may be chance, so only `below` and `certain`
     can refute.
+
+    A missing key is an error, as it may be mistyped. The exception is a notebook written before
+    `Study.parameter`, which cannot say what it has left out: once one of its parameters is seen to
+    have been changed, the sentences from the missing key onwards are reported as not tested.
     """
     few = study is not None and study.few_replications
     lines: list[str] = []
@@ -94,9 +100,49 @@ def findings(study: Study | None = None) -> Iterator[Callable[..., None]]:
         verdict = max((_verdict(each, few) for each in conditions), default=Verdict.TRUE)
         lines.append(_FORMS[verdict].format(sentence))
 
-    yield say
+    try:
+        yield say
+    except (KeyError, IndexError) as error:
+        changed = _changed_in_an_older_notebook() if study is None else []
+        if not changed:
+            error.add_note(
+                "If this is not mistyped, the finding needs a run that your parameters leave out. "
+                "Put that value back in the parameters cell, or delete the finding, or put it "
+                "under an `if` that tests for the run."
+            )
+            raise
+        lines.append(
+            f"- **{UNTESTED}:** The other findings need runs that these parameters leave out. "
+            f"Changed: {', '.join(changed)}. Missing: `{error}`"
+        )
     text = "\n".join(lines)
     display({"text/markdown": text, "text/plain": text}, raw=True)
+
+
+def _changed_in_an_older_notebook() -> list[str]:
+    """The parameters that this kernel was first given at one value, and last at another.
+
+    That is so under papermill, and when the parameters cell is edited and run again. An edit made
+    before the kernel started cannot be seen. The scale, seed and replications leave out no run.
+    """
+    shell = get_ipython()
+    history = shell.user_ns.get("In", []) if shell else []
+    cells = [values for values in map(_constants, history) if values]
+    if not cells or any("study.parameter(" in cell for cell in history):
+        return []
+    latest = {name: value for values in cells for name, value in values.items()}
+    changed = {name for name, value in cells[0].items() if latest[name] != value}
+    return sorted(changed - {"scale", "seed", "replications"})
+
+
+def _constants(cell: str) -> dict[str, object]:
+    """What a cell sets, if it does nothing but give names constant values."""
+    with suppress(SyntaxError, ValueError, TypeError):
+        lines = ast.parse(cell).body
+        plain = [line for line in lines if isinstance(line, ast.Assign)]
+        if plain == lines:
+            return {ast.unparse(line.targets[0]): ast.literal_eval(line.value) for line in plain}
+    return {}
 
 
 def _verdict(condition: object, few: bool) -> Verdict:

@@ -1,5 +1,7 @@
 """A sentence is shown as true only if its conditions hold, and as false only if they fail."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -57,6 +59,40 @@ def test_a_condition_that_is_neither_true_nor_false_is_an_error(mark, condition)
 def test_a_mistyped_key_is_an_error():
     with pytest.raises(KeyError, match="nl"), findings.findings() as say:
         say("It rises.", {"nll": 1}["nl"] > 0)
+
+
+@pytest.mark.parametrize(
+    ("later", "with_study", "excused"),
+    [
+        (["# Parameters\ncs = [3]\nother = 1"], False, True),
+        (["x = f()", "scale = 'full'\ncs = [3]"], False, True),
+        ([], False, False),
+        (["# Parameters\nscale = 'quick'\ncs = [1, 2]\nother = 1"], False, False),
+        (["cs = [3]", "cs = [1, 2]"], False, False),
+        (["cs = [3]"], True, False),
+        (["cs = [3]", "cs = study.parameter('cs', cs, [1, 2])"], False, False),
+    ],
+)
+def test_a_missing_key_is_excused_only_in_an_older_notebook_with_a_changed_parameter(
+    monkeypatch, project, later, with_study, excused
+):
+    shell = SimpleNamespace(user_ns={"In": ["", "scale = 'full'\ncs = [1, 2]", *later]})
+    monkeypatch.setattr(findings, "get_ipython", lambda: shell)
+    shown = []
+    monkeypatch.setattr(findings, "display", lambda data, raw: shown.append(data["text/plain"]))
+
+    def run():
+        with findings.findings(Study() if with_study else None) as say:
+            say("It is first.")
+            say("It rises.", {"c = 3": 1}["c = 2"] > 0)
+
+    if excused:
+        run()
+        assert shown[0].startswith(f"- It is first.\n- **{UNTESTED}:**")
+        assert shown[0].endswith("Changed: cs. Missing: `'c = 2'`")
+    else:
+        with pytest.raises(KeyError, match="Put that value back"):
+            run()
 
 
 def test_few_replications_refute_only_by_students_interval(mark):
