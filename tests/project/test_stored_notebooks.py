@@ -19,6 +19,14 @@ from gboed_core.report import drawn, findings, tables
 
 NOTEBOOKS = sorted(p for p in ROOT.glob("notebooks/**/*.ipynb") if "checkpoint" not in p.name)
 FIGURES_AND_TABLES = [p for p in NOTEBOOKS if p.match("paper/figure_*") or p.match("paper/table_*")]
+BEYOND = {
+    "comparison": ["beyond", "beyond_variants"],
+    "conventions": ["conventions"],
+    "design_search": ["design_search"],
+    "literal_scale": ["literal_scale", "searches"],
+}
+"""The other notebooks that save runs from the store, with the names of their CSV files."""
+STUDIES = FIGURES_AND_TABLES + [p for p in NOTEBOOKS if p.stem in BEYOND]
 NOT_SHOWN_TRUE = (findings.UNTRUE, findings.UNDECIDED, findings.UNTESTED)
 MACHINE_PATH = (
     r"(?<![\w.:/])/(home|Users|root|work|tmp|opt|usr|var|mnt)/|\b[A-Z]:\\\\|site-packages"
@@ -70,10 +78,11 @@ def setting_up(path):
 
 def another(name, value):
     others = {"protocol": "as written", "replications": 7, "dim": 1, "dims": [3]}
+    others["scenario"] = "wrong_noise"
     return others.get(name) or ([0.3] if isinstance(value, list) else (value or 0) + 1)
 
 
-@pytest.mark.parametrize("path", FIGURES_AND_TABLES, ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", STUDIES, ids=lambda path: path.stem)
 def test_each_parameter_is_stated_if_changed_and_only_then(path, project):
     defaults, (parameters, reading, code) = {}, setting_up(path)
     exec(parameters, {}, defaults)
@@ -110,6 +119,34 @@ def test_each_setting_that_a_notebook_uses_is_a_parameter_and_reaches_its_jobs(p
         jobs = [job for job in variables["jobs"].values() if job.loss != "nll"]
         values = pd.DataFrame(job.settings() for job in jobs)
         assert all(set(values[setting].dropna()) == {0.375} for setting in used)
+
+
+@pytest.mark.parametrize("name", BEYOND)
+def test_a_study_beyond_the_paper_states_its_settings_and_allows_for_few_replications(name):
+    *_, code = setting_up(ROOT / f"notebooks/beyond/{name}.ipynb")
+    assert set(re.findall(r"findings\((\w*)\)", code)) == {"study"}
+    for file in BEYOND[name]:
+        stored = pd.read_csv(ROOT / f"results/{file}.csv")
+        assert list(stored)[-5:] == [*tables.SETTINGS] and "made_by" in stored
+        methods = stored.get("method", pd.Series("", stored.index))
+        decays = methods.str.contains("Exp-Decay")
+        assert all(stored[setting].notna().equals(decays) for setting in ("b", "q1", "q2"))
+        assert (stored.omega[methods.isin(["BOED", "Exact Bayes", ""])] == 1).all()
+        assert stored.omega[methods == "Prior only"].isna().all()
+
+
+def test_the_settings_of_the_conventions_notebook_reach_every_variation(project):
+    path, variables = ROOT / "notebooks/beyond/conventions.ipynb", {}
+    parameters, reading, _ = setting_up(path)
+    cells = nbformat.read(path, as_version=4).cells
+    (cell,) = (cell for cell in cells if "jobs" in cell.metadata.get("tags", []))
+    exec(parameters, variables)
+    variables |= dict.fromkeys(tables.SETTINGS, 0.375)
+    with matplotlib.rc_context():
+        exec(f"{reading}\n{cell.source}", variables)
+    robust = [each for (_, method), each in variables["jobs"].items() if method != "BOED"]
+    values = pd.DataFrame(job.settings() for each in robust for job in each.values())
+    assert all(set(values[setting].dropna()) == {0.375} for setting in tables.SETTINGS)
 
 
 def test_nbval_passes_noise_and_fails_a_wrong_curve_and_a_false_sentence(project):
