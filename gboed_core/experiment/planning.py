@@ -132,12 +132,10 @@ class DesignProblem:
             model = given_search.Restricted(model, self.space())
         if isinstance(belief, Fit):  # The model now has its noise, which must not count twice.
             belief = Particles(belief.theta)
-        loss, step = (
-            self.method.design_loss or self.method.loss,
-            self.state.step + len(self.pending),
-        )
+        loss = self.method.design_loss or self.method.loss
         if isinstance(self.method.estimator, Pairwise):  # The information is that in an inlier.
             loss = NegativeLogLikelihood(rate(loss))
+        step = self.state.step + len(self.pending)
         rng = self.rng.select(0).child("design", step).child("estimate")  # as in `loop.choose`
         data = problem.state.data and problem.state.data.select(0)
         return Utility(model, loss, belief, estimator, step, rng, data)
