@@ -6,12 +6,14 @@ Inference" (arXiv:2511.07671). The names in `__all__` are the supported interfac
 
 from gboed_core._support import moved as _moved
 from gboed_core.beliefs import Gaussian
+from gboed_core.beyond.estimators.adaptive import VariationalEIG, WideProposal
 from gboed_core.beyond.estimators.quadrature import Quadrature
 from gboed_core.beyond.losses.calibration import calibrated
 from gboed_core.beyond.losses.density_scores import DensityPower, OutlierMixture
 from gboed_core.beyond.losses.outliers import UnknownOutliers
 from gboed_core.beyond.smc.checked import CheckedSMC
 from gboed_core.beyond.smc.sampler import SMC
+from gboed_core.diagnostics import EIGWarning
 from gboed_core.eig import LowESSWarning, NestedMonteCarlo, bayesian_eig, gibbs_eig
 from gboed_core.experiment.ask_tell import Experiment
 from gboed_core.experiment.diagnostics import ConvergenceWarning, DiscountWarning, NoiseWarning
@@ -53,6 +55,7 @@ __all__ = [
     "CustomModel",
     "DensityPower",
     "DiscountWarning",
+    "EIGWarning",
     "Experiment",
     "ExponentialDecay",
     "Fault",
@@ -84,7 +87,9 @@ __all__ = [
     "UnknownOutliers",
     "UnreliableRunsWarning",
     "Variational",
+    "VariationalEIG",
     "WeightedScoreMatching",
+    "WideProposal",
     "WrongMean",
     "bayesian_eig",
     "calibrated",

@@ -10,13 +10,13 @@ The weights Z_i sum to one, so U estimates the Gibbs EIG divided by the mass of 
 
 from __future__ import annotations
 
-import math
 import warnings
 from collections.abc import Iterable
 from copy import copy
 from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple, Protocol
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, Normal
@@ -158,17 +158,19 @@ class NestedMonteCarlo:
         else:
             log_marginal, shares = marginal.direct(loss, inner, y.squeeze(1), weights)
 
-        gains = log_gibbs - log_marginal
-        terms = gains * weights if self.bounds else gains.mul_(weights)
+        terms = (log_gibbs - log_marginal).mul_(weights)
         value = terms.sum(-1)
         outer_error = terms.addcmul_(weights, value[:, None], value=-1).norm(dim=-1)
         inner_error = (shares - 1 / self.n_inner).norm(dim=-1)
         eig = EIG(value, outer_error.hypot(inner_error), weights.norm(dim=-1) ** -2)
         if not self.bounds:
             return eig
-        # With θ_i as one more inner draw, a gain is log(M + 1) + log(θ_i's share of the inner sum).
-        share = gains.sub_(math.log(self.n_inner)).sigmoid_().clamp_min_(1e-37)
-        lower = math.log(self.n_inner + 1) + share.log_().mul_(weights).sum(-1)
+        # The lower bound makes θ_i one more inner draw. In place and by NumPy, that is quick.
+        ratio = log_marginal.sub_(log_gibbs).clamp_max_(80).numpy()
+        np.exp(ratio, out=ratio)  # The inner mean, over θ_i's own term.
+        ratio *= self.n_inner / (self.n_inner + 1)
+        ratio += 1 / (self.n_inner + 1)
+        lower = torch.from_numpy(-np.einsum("dn,dn->d", np.log(ratio, out=ratio), weights.numpy()))
         return *eig, lower, value, diagnostics.pareto_k(weights[eig.ess.argmin(), None])
 
 

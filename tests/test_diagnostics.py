@@ -14,7 +14,6 @@ from torch import distributions as dist
 import gboed_core as gb
 from gboed_core import diagnostics
 from gboed_core.bench.eig_problems import LinearGaussian, StudentScore
-from gboed_core.diagnostics import EIGWarning
 from gboed_core.randomness import Random
 
 LINE, GRID, BAYES = gb.LinearRegression(), np.linspace(-4, 4, 41), gb.NegativeLogLikelihood()
@@ -36,7 +35,7 @@ def glm(family):
     return gb.CustomModel(prior, lambda x, a: family(a * x), gb.Box(0, 1))
 
 
-@pytest.mark.filterwarnings("ignore::gboed_core.diagnostics.EIGWarning")
+@pytest.mark.filterwarnings("ignore::gboed_core.EIGWarning")
 @pytest.mark.parametrize(
     ("sd", "loss", "exact", "lower"),
     [
@@ -52,11 +51,16 @@ def test_the_bounds_hold_the_closed_form_on_average(sd, loss, exact, lower):
     assert torch.equal(eig.upper, eig.value) and eig.lower.max() < math.log(101)
 
 
-@pytest.mark.filterwarnings("ignore::gboed_core.diagnostics.EIGWarning")
+@pytest.mark.filterwarnings("ignore::gboed_core.EIGWarning")
 @pytest.mark.parametrize("model", [gb.LinearRegression(1e-6), LinearGaussian(8, 8, 1000)])
 def test_the_lower_bound_reaches_its_ceiling_and_no_further(model):
     eig = gb.bayesian_eig(model, [4.0], 2000, 20)
     assert float(eig.lower) == pytest.approx(math.log(21), abs=0.01)
+
+
+def test_the_bounds_of_a_barely_informative_design_are_not_lost_to_rounding():
+    eig = gb.bayesian_eig(gb.LocationFinding(16), [[4.0] * 16], 100_000)
+    assert abs(eig.upper - eig.lower) < 2e-5
 
 
 def test_the_result_is_still_three_tensors_and_the_bounds_change_none_of_them():
@@ -102,7 +106,7 @@ def test_ordinary_problems_are_quiet(model, loss, designs):
     [gb.LinearRegression(prior_sd=10), gb.LinearRegression(0.03), LinearGaussian(8, 8)],
 )
 def test_an_informative_design_is_warned_of(model):
-    with pytest.warns(EIGWarning, match=r"designs\[1\] the bounds.*VariationalEIG"):
+    with pytest.warns(gb.EIGWarning, match=r"designs\[1\] the bounds.*VariationalEIG"):
         gb.bayesian_eig(model, [0.0, 4.0])
 
 
@@ -157,6 +161,19 @@ def test_a_subclass_of_the_estimator_is_called():
 
     doubled = gb.bayesian_eig(LINE, [1.0], estimator=Doubled())
     assert torch.equal(doubled.value, 2 * gb.bayesian_eig(LINE, [1.0]).value)
+
+
+def test_an_experiments_belief_carries_the_noise_that_it_has_learnt():
+    x = np.linspace(-4, 4, 40)
+    experiment = gb.Experiment(LINE)
+    with pytest.warns(gb.NoiseWarning):
+        experiment.tell(x, 0.5 * x + 4 * np.random.default_rng(0).normal(size=40))
+    belief = experiment.belief
+    spread = float((belief.theta @ torch.tensor([1.0, 4.0]).to(belief.theta)).var())
+    for estimator in (None, gb.Quadrature()):
+        eig = gb.bayesian_eig(LINE, [4.0], belief=belief, estimator=estimator)
+        assert float(eig.value) == pytest.approx(math.log1p(spread / 3.3**2) / 2, abs=0.02)
+    assert math.log1p(spread) / 2 > 0.25  # at the stated noise
 
 
 def test_an_adaptive_loss_says_that_it_needs_a_mean():

@@ -14,7 +14,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 import gboed_core as gb
 from gboed_core.bench.plain import PyroNMC
 
-pytestmark = pytest.mark.filterwarnings("ignore::gboed_core.diagnostics.EIGWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::gboed_core.EIGWarning")
 LINE, XI = gb.LinearRegression(), np.array([-4.0, -1.0, 0.0, 2.5])
 MODELS = [(LINE, XI), (gb.Pharmacokinetics(), [0.1, 2, 18]), (gb.LocationFinding(), [[0, 1]])]
 LOSSES = [

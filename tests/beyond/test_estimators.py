@@ -11,14 +11,13 @@ from scipy import special, stats
 from torch import distributions as dist
 
 import gboed_core as gb
+from gboed_core import VariationalEIG, WideProposal
 from gboed_core.beliefs import Particles
 from gboed_core.bench.eig_problems import LinearGaussian, StudentScore, on_a_grid
-from gboed_core.beyond.estimators.adaptive import VariationalEIG, WideProposal
 from gboed_core.beyond.estimators.posterior_proposal import MixtureRegression, clusters
-from gboed_core.diagnostics import EIGWarning
 from gboed_core.randomness import Random
 
-pytestmark = pytest.mark.filterwarnings("error::gboed_core.diagnostics.EIGWarning")
+pytestmark = pytest.mark.filterwarnings("error::gboed_core.EIGWarning")
 LINE, BAYES = gb.LinearRegression(), gb.NegativeLogLikelihood()
 QUICK = VariationalEIG(8000, max_inner=32, components=8, n_training=4096)
 
@@ -127,7 +126,7 @@ def test_a_mixture_finds_two_narrow_modes_and_too_few_draws_are_warned_of():
     model = gb.CustomModel(prior, lambda x, theta: dist.Normal(300 * theta.abs(), 1.0), [0, 1])
     eig = gb.bayesian_eig(model, [1], estimator=QUICK)
     assert float(eig.value) == pytest.approx(math.log(150), abs=0.06)
-    with pytest.warns(EIGWarning, match="the bounds"):
+    with pytest.warns(gb.EIGWarning, match="the bounds"):
         loose = gb.bayesian_eig(model, [1], estimator=VariationalEIG(2048, 4, components=1))
     assert loose.lower < math.log(150) < loose.upper
 

@@ -29,6 +29,9 @@ class Fit(Particles):
     noise: Tensor | None = None
     scale_mixture: ScaleMixturePrior | None = None
 
+    def adjust(self, model: Model) -> Model:
+        return at_usual_noise(model, self)
+
     def select(self, row: int) -> Fit:
         if self.theta.ndim == 2:
             return self
