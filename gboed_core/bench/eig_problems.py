@@ -7,7 +7,7 @@ from functools import cached_property
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Independent, Normal, StudentT
+from torch.distributions import Bernoulli, Distribution, Independent, Normal, StudentT
 
 from gboed_core.beliefs import Gaussian
 from gboed_core.losses import Loss, ScoreMatching
@@ -25,7 +25,7 @@ class LinearGaussian(Model):
 
     p: int
     size: int | None = None
-    prior_sd: float = 1.0
+    prior_sd: float | Sequence[float] = 1.0
     sigma: float = 1.0
 
     @cached_property
@@ -57,8 +57,39 @@ class LinearGaussian(Model):
         """The closed form under a power likelihood or score matching."""
         rate = loss.omega * (2 / self.sigma**2 if isinstance(loss, ScoreMatching) else 1)
         x = self.matrix(torch.tensor(designs, dtype=torch.float64)[:, None])
-        signal = torch.linalg.svdvals(x) * self.prior_sd / self.sigma
+        signal = torch.linalg.svdvals(x * self.prior.sd) / self.sigma
         return 0.5 * (rate * signal**2).log1p().sum(-1)
+
+
+@dataclass(frozen=True)
+class TwoGroups(LinearGaussian):
+    """An A/B test. Of `size` people, ξ respond with mean θ₁ and the rest with mean θ₂."""
+
+    def matrix(self, designs: Tensor) -> Tensor:
+        first = torch.arange(self.size or 1) < designs
+        return torch.stack([first, ~first], dim=-1).to(designs.dtype)
+
+
+@dataclass(frozen=True)
+class Logistic(Model):
+    """y ~ Bernoulli with log odds θ − ξ, and a Gaussian prior."""
+
+    prior_mean: float = 0.0
+    prior_sd: float = 1.0
+
+    @cached_property
+    def prior(self) -> Gaussian:
+        return Gaussian([self.prior_mean], self.prior_sd)
+
+    @cached_property
+    def space(self) -> Box:
+        return Box(-20, 20)
+
+    def outcome(self, theta: Tensor, designs: Tensor) -> Bernoulli:
+        return Bernoulli(logits=theta.mT - designs.to(theta.dtype), validate_args=False)
+
+    def parameters(self, theta: Tensor) -> dict[str, Tensor]:
+        return {"theta": theta[..., 0]}
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from gboed_core import __version__
 from gboed_core.batch import notebooks, parameters, project, workers
 from gboed_core.batch.environment import export, settings
 from gboed_core.cli import copies, serve
-from gboed_core.cli.reproduce import reproduce
+from gboed_core.cli.reproduce import BENCHMARKS, reproduce
 from gboed_core.paper.study import SCALES
 
 
@@ -38,7 +38,7 @@ def parser() -> argparse.ArgumentParser:
     add("--dry-run", action="store_true", help="print the missing runs and the time, and stop")
     add("--cell-timeout", metavar="SECONDS", help="default: 3600, and none at scale literal")
 
-    add = command("bench", "measure the speed against plain Pyro").add_argument
+    add = command("bench", "measure the speed and the estimators against plain Pyro").add_argument
     add("--scale", choices=SCALES, default="full", help="default: full")
 
     add = command("refresh", "execute notebooks and store their outputs in place").add_argument
@@ -96,7 +96,7 @@ def dispatch(options: argparse.Namespace, rest: list[str]) -> int:
     root = open_project(options.project or default_project())
     export(root=root)
     if options.command == "bench":
-        return reproduce(root, options.scale, only=["speed"])
+        return reproduce(root, options.scale, only=BENCHMARKS)
     if options.command == "reproduce":
         if options.workers:
             export(workers=parameters.count("workers", options.workers))

@@ -35,7 +35,7 @@ def alive(pid):
 def test_selection(project):
     for name in ("table_01_a", "table_10_b", "figure_01_c", "scorecard"):
         write_notebook(project / f"notebooks/paper/{name}.ipynb", parameters=SCALE)
-    for name in ("comparison", "literal_scale", "more_seeds", "speed"):
+    for name in ("comparison", "estimators", "literal_scale", "more_seeds", "speed"):
         write_notebook(project / f"notebooks/beyond/{name}.ipynb", parameters=SCALE)
     write_notebook(project / "notebooks/beyond/tutorial.ipynb", parameters="seed = 0")
 
