@@ -113,9 +113,8 @@ def tune(problem: str, name: str, seconds: float) -> Settings:
         if settings.get("n_outer", 0) * settings.get("n_inner", 0) > 1e8 and _is_linear(twin):
             return math.inf, math.inf  # Only a scalar Gaussian's inner sum is interpolated.
         run = error(name, settings, twin, designs, seconds, seed=1000)
-        return max(run["seconds"], 1.15 * seconds), math.inf if math.isnan(run["rmse"]) else run[
-            "rmse"
-        ]
+        rmse = math.inf if math.isnan(run["rmse"]) else run["rmse"]
+        return max(run["seconds"], 1.15 * seconds), rmse
 
     return min(ESTIMATORS[name][1], key=score)
 
