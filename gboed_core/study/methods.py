@@ -66,6 +66,8 @@ class Method:
         if self.loss is not None and shared.inference:
             usual = replace(usual, inference=shared.inference)
         bayesian = isinstance(self.design, str) and self.design == "bayesian"
+        # The default method's criterion approximates the Bayesian EIG, so an estimator gives that.
+        bayesian |= self.loss is None and self.design is None and self.estimator is not None
         return loop.Method(
             usual.loss,
             self.inference or usual.inference,

@@ -138,7 +138,8 @@ def test_a_design_space_gives_the_names():
     for model in (plane(box), plane(gb.Candidates(FIRST))):
         experiment = gb.Experiment(model, BAYES, candidates=FIRST[["ph", "temp"]])
         assert experiment.ask().tolist() == [30, 7]
-        by_name, by_place = (gb.bayesian_eig(model, x) for x in ({"ph": 5, "temp": 20}, [20, 5]))
+        designs, exact = ({"ph": 5, "temp": 20}, [20, 5]), gb.Quadrature()
+    by_name, by_place = (gb.bayesian_eig(model, x, estimator=exact) for x in designs)
         assert by_name.value == by_place.value
 
 

@@ -117,7 +117,7 @@ def test_an_installed_copy_reproduces_a_table_outside_the_checkout(source, tmp_p
         for arguments in (["init"], ["add", "."], ["commit", "-m", "A copy"]):
             run(*git, *arguments, cwd=tree)
         package = f"git+{tree.as_uri()}"
-    venv.create(tmp_path / "env")
+    venv.create(tmp_path / "env", symlinks=True)  # conda finds its libraries from the real Python
     (packages,) = tmp_path.glob("env/lib/python*/site-packages")
     (packages / "borrowed.pth").write_text("\n".join(site.getsitepackages()))
     python, options = tmp_path / "env/bin/python", ["--no-build-isolation", "--ignore-installed"]
