@@ -21,7 +21,7 @@ from gboed_core.experiment.models.curve import CurveModel
 from gboed_core.experiment.models.custom import CustomModel, PyroModel
 from gboed_core.io.observations import read_observations
 from gboed_core.losses import Loss, NegativeLogLikelihood, ScoreMatching, WeightedScoreMatching
-from gboed_core.models import LinearRegression, LocationFinding, Pharmacokinetics
+from gboed_core.models import LinearRegression, LocationFinding, Model, Pharmacokinetics
 from gboed_core.schedules import ExponentialDecay, LinearDecay
 from gboed_core.search import GridSearch, RandomSearch
 from gboed_core.spaces import Box, Candidates
@@ -68,6 +68,7 @@ __all__ = [
     "Loss",
     "LowESSWarning",
     "Method",
+    "Model",
     "NegativeLogLikelihood",
     "NestedMonteCarlo",
     "NoiseWarning",

@@ -11,7 +11,7 @@ import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any, ClassVar, Literal
 
 import torch
@@ -53,6 +53,13 @@ class Loss(ABC):
 
     def __post_init__(self) -> None:
         checks.positive("omega", self.omega)
+        for field in fields(self):
+            stated = getattr(type(self), field.name, field.default)
+            if getattr(self, field.name) is field.default is not stated and stated != field.default:
+                raise TypeError(
+                    f"{type(self).__name__} sets {field.name} in its body, where it has no effect. "
+                    f"Give it as an argument, or annotate it in a @dataclass(frozen=True)"
+                )
 
     @abstractmethod
     def __call__(self, outcome: Distribution, y: Tensor) -> Tensor:

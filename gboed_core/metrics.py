@@ -35,12 +35,12 @@ def mmd(predicted: Tensor, actual: Tensor, discrete: bool = False) -> float:
     return _binned_mmd(predicted, actual, bins=256).mean().item()
 
 
-def nll(outcome: Distribution, truth: Distribution) -> float:
+def nll(outcome: Distribution, truth: Distribution, rng: Random | None = None) -> float:
     """−E log (1/M) Σ_j p(y | θ_j, ξ) over the true y.
 
-    `outcome` has batch shape (D, M), and `truth` (D, 1).
+    `outcome` has batch shape (D, M), and `truth` (D, 1). `rng` serves a truth that must be sampled.
     """
-    nodes, weights = _expectation(truth)
+    nodes, weights = _expectation(truth, rng or Random("expectation"))
     blocks = nodes.split(max(1, BLOCK // outcome.batch_shape.numel()))
     logs = torch.cat([log_mean_exp(log_likelihood(outcome, y))[0] for y in blocks]).detach()
     if isinstance(weights, Tensor):
@@ -48,7 +48,7 @@ def nll(outcome: Distribution, truth: Distribution) -> float:
     return -float(np.average(logs.reshape(len(nodes), -1).mean(1).numpy(), weights=weights))
 
 
-def _expectation(truth: Distribution) -> tuple[Tensor, np.ndarray | Tensor | None]:
+def _expectation(truth: Distribution, rng: Random) -> tuple[Tensor, np.ndarray | Tensor | None]:
     """Values of y (K, D, 1, ...) and weights for an average: by quadrature, a sum, or 256 draws."""
     if isinstance(truth, Normal | Laplace):
         nodes, weights = _HERMITE
@@ -59,7 +59,7 @@ def _expectation(truth: Distribution) -> tuple[Tensor, np.ndarray | Tensor | Non
     if isinstance(truth, Bernoulli | Categorical):
         values = truth.enumerate_support()
         return values, truth.log_prob(values).exp().squeeze(-1)
-    with Random("expectation").seeding_torch():
+    with rng.seeding_torch():
         return truth.sample((256,)), None
 
 

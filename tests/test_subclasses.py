@@ -76,3 +76,17 @@ def test_a_line_with_another_mean_is_not_fitted_as_a_line():
     data = Data(torch.tensor([[[1.0]]]), torch.tensor([[3.0]]))
     with pytest.raises(ValueError, match="Conjugate needs"):
         Conjugate()(Steep(), gb.ScoreMatching(), Steep().prior, data, Random(0, [0]))
+
+
+def test_a_setting_of_a_subclass_is_kept_or_refused():
+    class Capped(gb.Loss):
+        def __init__(self, cap=1.0):
+            super().__init__()
+            self.cap = cap
+
+        def __call__(self, outcome, y):
+            return (-outcome.log_prob(y)).clamp_max(self.cap)
+
+    assert gb.calibrated(gb.LinearRegression(), Capped(1e3)).omega == pytest.approx(1)
+    with pytest.raises(TypeError, match="sets omega in its body"):
+        type("Half", (gb.NegativeLogLikelihood,), {"omega": 0.5})()

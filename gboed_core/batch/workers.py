@@ -178,6 +178,7 @@ def _simulate(task: Task, keys: list[str]) -> list[Runs]:
             "this worker has another version of gboed, torch or Python: install the same everywhere"
         )
     torch.set_num_threads(1)
+    torch.set_default_dtype(torch.float32)  # The last job may have had another.
     first: Any = task[0].job
     parts = [(block.job, list(block.replications)) for block in task]
     results = first.simulate_pool(parts) if len(task) > 1 else [first.simulate(parts[0][1])]

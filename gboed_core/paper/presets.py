@@ -7,6 +7,7 @@ model or setting, or a reader's subclass, has another fingerprint, which then jo
 
 from __future__ import annotations
 
+import dataclasses
 import sys
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -21,7 +22,8 @@ from gboed_core.losses import Loss
 from gboed_core.models import Model
 from gboed_core.randomness import Random
 from gboed_core.study import behaviour
-from gboed_core.study.description import PACKAGE, NotDescribableError, describe, digest
+from gboed_core.study.description import NotDescribableError, describe, digest
+from gboed_core.study.own_code import PACKAGE
 from gboed_core.study.simulation import Simulation, simulate_together
 from gboed_core.study.world import World
 
@@ -50,6 +52,11 @@ class Preset(ABC):
     @abstractmethod
     def reference(self) -> Preset:
         """This preset with its seed and other free numbers fixed, so one of finitely many."""
+
+    def other_attributes(self) -> list[str]:
+        """Those that are not fields, and so would be in no copy and no comparison of this job."""
+        known = {field.name for field in dataclasses.fields(self)}  # type: ignore[arg-type]
+        return [name for name in vars(self) if name not in known and not hasattr(type(self), name)]
 
     def key(self) -> dict[str, object]:
         return self.fields() | ({"fingerprint": self._departure} if self._departure else {})

@@ -23,6 +23,7 @@ from gboed_core.batch.environment import settings
 from gboed_core.batch.store import Block, Job, Runs, Store, blocks, join
 from gboed_core.paper.jobs import PROTOCOLS, Config
 from gboed_core.paper.notebook_parameters import Parameter, Parameters, Reader
+from gboed_core.paper.presets import Preset
 from gboed_core.paper.scenarios import REPLICATIONS
 
 SCALES = ("quick", "full", "literal")
@@ -160,6 +161,11 @@ class Study:
 
     def actual(self, job: J) -> J:
         """The job as this study runs it: with its seed, numerics and protocol."""
+        if isinstance(job, Preset) and (extra := job.other_attributes()):
+            raise TypeError(
+                f"{', '.join(extra)} would be lost from {type(job).__name__}: make it a frozen "
+                "dataclass with those fields, or give your loss or model to gboed_core.compare"
+            )
         fields: dict[str, Any] = {"seed": self.seed, "numerics": self.numerics}
         if self.protocol != "published" and isinstance(job, Config):
             fields["protocol"] = self.protocol

@@ -3,6 +3,7 @@
 Code can read what no description shows, such as a file. Its results show that all the same.
 """
 
+import random
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -11,7 +12,7 @@ from torch import Tensor
 
 from gboed_core.losses import Loss
 from gboed_core.numerics import draw
-from gboed_core.randomness import Random
+from gboed_core.randomness import GLOBAL_STATE, Random
 from gboed_core.study.description import NotDescribableError, describe, digest
 from gboed_core.study.world import World
 
@@ -21,10 +22,18 @@ def repeatable(compute: Callable[[], Sequence[Tensor | np.ndarray]]) -> str:
 
     They are taken in single precision, which hides most of the rounding of another processor.
     """
+    before = _global_generators()
     first, second = (describe([torch.as_tensor(x).float() for x in compute()]) for _ in range(2))
+    if _global_generators() != before:
+        raise NotDescribableError("some of the code draws from a global random generator")
     if first != second:
         raise NotDescribableError("some of the code gives another answer each time that it is run")
     return digest(first)
+
+
+def _global_generators() -> object:
+    with GLOBAL_STATE:
+        return describe([random.getstate(), np.random.get_state(), torch.get_rng_state()])
 
 
 @torch.no_grad()
@@ -41,7 +50,8 @@ def values(worlds: Sequence[World], losses: Sequence[Loss | None]) -> list[Tenso
             recorded.append(world.observe(design, rng.child(r, step), tuple(recorded)))
         found += recorded
     for loss in filter(None, losses):
-        # Robust losses differ most at outliers, which the draws at other designs provide.
+        # Robust losses differ most at outliers, which the faults and the other designs provide.
+        found.append(loss.tuned(outcome, 1).log_gibbs(outcome, torch.stack(recorded).unsqueeze(1)))
         found += [loss.tuned(outcome, 1 + k).log_gibbs(outcome, y.roll(k, 0)) for k in (0, 1, 5)]
         if np.shape(found[-1]) != outcome.batch_shape:
             raise ValueError(

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 import os
 from collections.abc import Callable, Hashable, Iterator, Mapping
-from contextlib import contextmanager
-from dataclasses import replace
+from contextlib import contextmanager, suppress
+from dataclasses import fields, is_dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -14,16 +15,16 @@ import torch
 
 from gboed_core import checks, loop
 from gboed_core.beyond.smc.checked import CheckedSMC
-from gboed_core.eig import Estimator
+from gboed_core.eig import Estimator, NestedMonteCarlo, gibbs_eig
 from gboed_core.inference import Conjugate, Data, Inference, is_conjugate
 from gboed_core.losses import Loss
 from gboed_core.models import Model
 from gboed_core.numerics import draw
 from gboed_core.randomness import Random
-from gboed_core.search import Search
+from gboed_core.search import RandomDesign, Search
 from gboed_core.study import behaviour, stored
 from gboed_core.study.measures import METRICS, Measures, Run, coordinates
-from gboed_core.study.methods import DesignRule, Method
+from gboed_core.study.methods import DesignRule, FixedDesigns, Method
 from gboed_core.study.results import COLUMNS, Comparison
 from gboed_core.study.scenario import Scenario
 from gboed_core.study.simulation import Simulation
@@ -91,19 +92,24 @@ def compare(
     resolved = _resolve(model, _named("methods", methods), steps, shared)
     scenarios = {"well specified": None} if scenarios is None else _named("scenarios", scenarios)
 
-    jobs, settings = {}, {}
+    simulations, settings = {}, {}
     random = partial(Random, f"{seed}/comparison")
     for scenario_name, given in scenarios.items():
         with _naming("scenario", scenario_name):
             scenario = _scenario(given)
             worlds = scenario.worlds(model, seed)
-            behaviour.values([worlds(0)], [])  # Bad input fails here, by name, and not in a worker.
         scores = measures if worlds.generative else replace(measures, contrastive_draws=0)
         for name, method in resolved.items():
-            job = Simulation(worlds, _Always(method), random, steps, scores)
-            with _naming("method", name):
-                jobs[name, scenario_name] = stored.prepare(job, partial(_probe, job))
-            settings[name, scenario_name] = _settings(model, method, scenario, steps, seed)
+            pair = name, scenario_name
+            simulations[pair] = Simulation(worlds, _Always(method), random, steps, scores)
+            settings[pair] = _settings(model, method, scenario, steps, seed)
+
+    # All are packed before any is tried out, which may change the state of a reader's code.
+    jobs = {pair: stored.pack(simulation) for pair, simulation in simulations.items()}
+    for pair, simulation in simulations.items():
+        jobs[pair] = stored.identify(jobs[pair], partial(_probe, simulation, *pair))
+    for method in resolved.values():
+        _check_estimator(model, method)
     runs = stored.compute(jobs, replications, store, force, workers, scheduler)
     parameters = list(coordinates(model, model.prior.points(2)))
     return Comparison.of(runs, settings, [*METRICS, *measures.own], parameters)
@@ -188,28 +194,49 @@ def _scenario(given: Any) -> Scenario:
     return Scenario(*given) if isinstance(given, list | tuple) else Scenario(given)
 
 
-def _probe(job: Simulation) -> list[Any]:
-    """What each piece of a reader's code gives at fixed inputs."""
+def _probe(job: Simulation, name: Hashable, scenario: Hashable) -> list[Any]:
+    """What each piece of a reader's code gives at fixed inputs. Bad input fails here, by name."""
+    with suppress(Exception):  # A copy keeps the reader's objects as they are, if it can be made.
+        job = copy.deepcopy(job)
     world, rng = job.world(0), Random("probe")
     model, method = world.model, job.method(world)
-    found: list[Any] = behaviour.values(
-        [world], [method.loss, method.design_loss] if method else []
-    )
-    designs = model.space.sample(job.steps, rng)
-    outcomes = draw(model.outcome(model.prior.sample(1, rng), designs), rng).squeeze(1)
-    data = Data(designs[None], outcomes[None])
-    if method and isinstance(method.search, DesignRule):
-        before_last = Data(designs[None, :-1], outcomes[None, :-1])
-        found += [method.search.after(each, model.space) for each in (None, before_last)]
+    with _naming("scenario", scenario):
+        found: list[Any] = behaviour.values([world], [])
+    designs = model.space.sample(job.steps, rng)[None]
+    outcomes = draw(model.outcome(model.prior.sample(1, rng), designs[0]), rng).transpose(0, 1)
+    histories = [None, *(Data(designs[:, : t + 1], outcomes[:, : t + 1]) for t in range(job.steps))]
     assert isinstance(job.scores, Measures)
-    own = job.scores.own_metrics(world, model.prior, data if method else None)
+    with _naming("method", name):
+        if method:
+            found += behaviour.values([world], [method.loss, method.design_loss])
+        if method and isinstance(method.search, DesignRule):
+            found += [method.search.after(each, model.space) for each in histories[:-1]]
+        own = job.scores.own_metrics(world, model.prior, histories[-1] if method else None)
     return [*found, torch.tensor(own)]
+
+
+def _check_estimator(model: Model, method: loop.Method | None) -> None:
+    """Nested Monte Carlo can be far off. `gibbs_eig` warns of that, here under the prior."""
+    if method is None or isinstance(method.search, RandomDesign | FixedDesigns | DesignRule):
+        return
+    if isinstance(method.estimator, NestedMonteCarlo):
+        designs = model.space.sample(8, Random("probe"))
+        gibbs_eig(model, method.design_loss or method.loss, designs, estimator=method.estimator)
 
 
 def _settings(
     model: Model, method: loop.Method | None, scenario: Scenario, steps: int, seed: int
 ) -> dict[str, object]:
-    parts = {name: repr(x) for name, x in vars(method).items() if x is not None} if method else {}
+    parts = {name: _shown(x) for name, x in vars(method).items() if x is not None} if method else {}
     omega = method.loss.omega if method else np.nan
-    rest = {"model": repr(model), "truth": repr(scenario), "steps": steps, "seed": seed}
+    rest = {"model": _shown(model), "truth": repr(scenario), "steps": steps, "seed": seed}
     return {"omega": omega} | parts | rest
+
+
+def _shown(x: object) -> str:
+    """A dataclass's repr leaves out the attributes that a subclass has set for itself."""
+    if not is_dataclass(x):
+        return repr(x)
+    known = {field.name for field in fields(x)}
+    more = {k: v for k, v in vars(x).items() if k not in known and not hasattr(type(x), k)}
+    return f"{x!r} with {more}" if more else repr(x)

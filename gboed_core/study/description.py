@@ -8,10 +8,8 @@ from around it: defaults, enclosing variables, globals and the attributes of the
 import hashlib
 import json
 import sys
-import sysconfig
 from dataclasses import fields, is_dataclass
-from functools import cache, cached_property
-from pathlib import Path
+from functools import cached_property
 from types import (
     BuiltinFunctionType,
     CodeType,
@@ -25,7 +23,8 @@ from typing import Any
 import numpy as np
 import torch
 
-PACKAGE = __name__.partition(".")[0]
+from gboed_core.study import own_code
+from gboed_core.study.own_code import PACKAGE
 
 CLASS_RECORDS = {
     *("__annotate_func__", "__annotations__", "__annotations_cache__", "__dataclass_fields__"),
@@ -134,17 +133,17 @@ class Describer:
         code, own = function.__code__, self._is_own(function.__globals__.get("__name__"))
         if not own and _is_importable(function) and not self._is_own(function.__module__):
             return _named(function)
-        used = _names(code)
+        used = own_code.reads(code)
         cells = zip(code.co_freevars, function.__closure__ or (), strict=True)
         scope = {name: cell.cell_contents for name, cell in cells if cell != type(cell)()}
         if own:
-            scope |= {
-                name: function.__globals__[name] for name in used & function.__globals__.keys()
-            }
-            # A module that is imported inside the function is in neither place.
-            scope |= {f"import {name}": sys.modules[name] for name in used if self._imports(name)}
+            _refuse_hidden_reads(function, used)
+            found = used.variables & function.__globals__.keys()
+            scope = {name: function.__globals__[name] for name in found} | scope
         reads = {
-            name: self._module(value, used) if isinstance(value, ModuleType) else self(value)
+            name: self._module(value, used.attributes)
+            if isinstance(value, ModuleType) and name not in used.whole
+            else self(value)
             for name, value in sorted(scope.items())
         }
         defaults = [function.__defaults__, function.__kwdefaults__, vars(function)]
@@ -152,37 +151,34 @@ class Describer:
 
     def _module(self, module: ModuleType, used: set[str]) -> Any:
         if not self._is_own(module.__name__):
-            return _version(module.__name__)
+            return own_code.version(module.__name__)
         names = sorted(name for name in used & vars(module).keys() if not name.startswith("__"))
         return {name: self(vars(module)[name]) for name in names}
 
-    def _imports(self, name: str) -> bool:
-        return name in sys.modules and name != "__main__" and self._is_own(name)
-
     def _is_own(self, name: str | None) -> bool:
-        """Is this module the reader's, as opposed to ours, Python's or an installed package's?"""
-        if name is None or name == "__main__" or name not in sys.modules:
-            return name is None or name.partition(".")[0] not in sys.modules or name == "__main__"
-        path = getattr(sys.modules[name], "__file__", None)
-        if name.partition(".")[0] == PACKAGE or not path or _is_installed(path):
-            return False
-        self.modules[name] = sys.modules[name]
-        return True
+        own = own_code.is_own(name)
+        if own and name in sys.modules and name != "__main__":
+            self.modules[name] = sys.modules[name]
+        return own
+
+
+def _refuse_hidden_reads(function: FunctionType, used: own_code.Reads) -> None:
+    for module in filter(own_code.is_own, sorted(used.imports)):
+        raise NotDescribableError(
+            f"{function.__qualname__} imports {module} as it runs, and so may get any version of it"
+        )
+    for name in sorted(used.variables & {"eval", "exec", "globals", "__import__"}):
+        raise NotDescribableError(f"{function.__qualname__} calls {name}, which may read anything")
 
 
 def _state(x: object) -> dict[str, Any]:
-    """An object's attributes, without those that it has cached or derived from the others."""
-    kind = type(x)
-    ours = [base for base in kind.__mro__ if base.__module__.partition(".")[0] == PACKAGE]
-    derived = {name for base in ours for name in vars(base).get("derived", ())}
-    derived |= {name for name in vars(x) if isinstance(getattr(kind, name, None), cached_property)}
+    """An object's attributes, without those that our classes cache or derive from the others."""
+    derived: set[str] = set()
+    for base in type(x).__mro__:
+        if base.__module__.partition(".")[0] == PACKAGE:
+            derived.update(vars(base).get("derived", ()))
+            derived.update(k for k, v in vars(base).items() if isinstance(v, cached_property))
     return {name: value for name, value in vars(x).items() if name not in derived}
-
-
-def _names(code: CodeType) -> set[str]:
-    """The globals, attributes and modules that this code, or any defined within it, names."""
-    inner = (_names(each) for each in code.co_consts if isinstance(each, CodeType))
-    return set(code.co_names).union(*inner)
 
 
 def _is_importable(function: Any) -> bool:
@@ -195,22 +191,4 @@ def _named(x: Any) -> str:
     module = x.__module__ or "builtins"
     if module.partition(".")[0] == PACKAGE:
         return x.__qualname__  # Without its module, which may move.
-    return f"{x.__qualname__} in {_version(module)}"
-
-
-@cache
-def _is_installed(path: str) -> bool:
-    place = Path(path).resolve()
-    standard = Path(sysconfig.get_path("stdlib")).resolve()
-    return place.is_relative_to(standard) or bool(
-        {"site-packages", "dist-packages"} & {*place.parts}
-    )
-
-
-@cache
-def _version(module: str) -> str:
-    """A module's name, its package's version and, since that may be forgotten, its own source."""
-    version = getattr(sys.modules.get(module.partition(".")[0]), "__version__", "")
-    path = Path(getattr(sys.modules.get(module), "__file__", None) or "")
-    source = path.read_bytes() if path.suffix == ".py" and path.is_file() else b""
-    return f"{module} {version} {hashlib.sha256(source).hexdigest()[:8]}"
+    return f"{x.__qualname__} in {own_code.version(module)}"

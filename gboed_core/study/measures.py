@@ -21,7 +21,9 @@ from gboed_core.study.simulation import Trajectory
 from gboed_core.study.world import World
 
 PREDICTIVE = ("rmse", "mmd", "nll", "coverage")
-METRICS = (*PREDICTIVE, "parameter_error", "parameter_coverage", "spce", "snmc")
+CONDITIONAL = ("parameter_error", "parameter_coverage", "spce", "snmc")
+"""The metrics that some scenarios do not define."""
+METRICS = (*PREDICTIVE, *CONDITIONAL)
 SUMMARY = ("truth", "mean", "sd", "median", "lower", "upper")
 
 DRAWS = 400
@@ -107,6 +109,9 @@ class Measures:
                 )
                 values.append(float(np.asarray(metric(run), dtype=float).item()))
             except Exception as error:
+                if data is None and isinstance(error, IndexError | ValueError):
+                    values.append(math.nan)  # It needs data, and "prior only" has none.
+                    continue
                 raise ValueError(f"the metric {name!r} gave no single number: {error!r}") from error
         return values
 

@@ -23,7 +23,8 @@ def pooled(methods: Sequence[Method]) -> Method:
     first = methods[0]
     if all(method is first for method in methods):
         return first
-    loss = _RowLosses(members=tuple(method.loss for method in methods))
+    losses = tuple(method.loss for method in methods)
+    loss = first.loss if losses.count(first.loss) == len(losses) else _RowLosses(members=losses)
     return _RowMethods(loss, first.inference, first.estimator, first.search, members=tuple(methods))
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from gboed_core import checks
 from gboed_core.batch.store import Runs
-from gboed_core.study.measures import PREDICTIVE, SUMMARY
+from gboed_core.study.measures import CONDITIONAL, PREDICTIVE, SUMMARY
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -86,8 +86,10 @@ class Comparison:
             parts = (*_tables(runs, metrics, parameters), pd.DataFrame([settings[pair]]))
             parts[0][["omega", "seed"]] = settings[pair]["omega"], settings[pair]["seed"]
             for table, part in zip(tables, parts, strict=True):
-                part.insert(0, "method", [pair[0]] * len(part))
-                part.insert(1, "scenario", [pair[1]] * len(part))
+                for k, title in enumerate(("method", "scenario")):
+                    names = [each[k] for each in arrays]  # Mixed names are not cast to one type.
+                    kind = None if len({*map(type, names)}) == 1 else object
+                    part.insert(k, title, pd.Series([pair[k]] * len(part), dtype=kind))
                 table.append(part)
         _warn_of_unreliable(arrays)
         joined = [pd.concat(table, ignore_index=True) for table in tables]
@@ -158,7 +160,9 @@ class Comparison:
             alike = [each["metrics"] for pair, each in self._arrays.items() if pair[1] == scenario]
             for name in names:
                 k = self.metrics.index(name)
-                applies = name in PREDICTIVE or not all(np.isnan(x[..., k]).all() for x in alike)
+                applies = name not in CONDITIONAL or not all(
+                    np.isnan(x[..., k]).all() for x in alike
+                )
                 if applies or metrics is not None:
                     yield method, scenario, name, runs["metrics"][..., k]
 

@@ -61,6 +61,11 @@ class Scenario:
                 f"the true model's designs have {model.space.dim} coordinate(s), and the assumed "
                 f"model's have {assumed.space.dim}"
             )
+        if None not in (names := (model.space.names, assumed.space.names)) and len({*names}) > 1:
+            raise ValueError(
+                f"the true model's designs are {names[0]}, and the assumed model's are "
+                f"{names[1]}: give both the same names, in the same order"
+            )
         theta, designs = assumed.prior.sample(64, rng), assumed.space.sample(2, rng)
         outcome, true = (
             assumed.outcome(theta, designs),

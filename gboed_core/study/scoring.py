@@ -32,7 +32,7 @@ def predictive_scores(
         values = {
             "rmse": metrics.rmse(predicted, actual),
             "mmd": metrics.mmd(predicted, actual, discrete),
-            "nll": metrics.nll(model.outcome(theta[:100], block), truth),
+            "nll": metrics.nll(model.outcome(theta[:100], block), truth, rng),
         }
         if coverage:
             values["coverage"] = metrics.coverage(predicted, actual)

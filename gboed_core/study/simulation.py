@@ -81,9 +81,11 @@ def simulate_together(parts: Sequence[tuple[Simulation, Sequence[int]]]) -> list
     """
     first = parts[0][0]
     rows = [_Row(job, r, job.world(r)) for job, replications in parts for r in replications]
-    groups: dict[Model | None, list[int]] = {}
+    models: list[Model] = []  # A model need not be hashable.
+    groups: dict[int, list[int]] = {}
     for i, row in enumerate(rows):
-        groups.setdefault(None if first.shared_model else row.world.model, []).append(i)
+        models.append(row.world.model)
+        groups.setdefault(0 if first.shared_model else models.index(models[-1]), []).append(i)
     results: dict[int, dict[str, Any]] = {}
     for group in groups.values():
         for start in range(0, len(group), first.batch_size):

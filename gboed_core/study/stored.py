@@ -18,12 +18,14 @@ import cloudpickle
 import torch
 from tqdm import tqdm
 
+from gboed_core import loop
 from gboed_core.batch import cluster, parameters, project, workers
 from gboed_core.batch.environment import settings
 from gboed_core.batch.store import Runs, Store, blocks, join
 from gboed_core.study import behaviour
 from gboed_core.study.description import Describer, NotDescribableError, digest
-from gboed_core.study.simulation import Simulation
+from gboed_core.study.simulation import Simulation, simulate_together
+from gboed_core.study.world import World
 
 K = TypeVar("K")
 
@@ -42,6 +44,7 @@ class Prepared:
     identity: str
     content: bytes | Simulation = field(compare=False, repr=False)
     not_stored: str = ""
+    default_dtype: torch.dtype = field(default_factory=torch.get_default_dtype)
 
     label = "comparison"
     numerics = "fast"
@@ -50,24 +53,59 @@ class Prepared:
     cost = 1.0
 
     def key(self) -> dict[str, object]:
-        return {"identity": self.identity, "library": library_digest()}
+        dtype = str(self.default_dtype)
+        return {"identity": self.identity, "default dtype": dtype, "library": library_digest()}
 
     def simulate(self, replications: Sequence[int]) -> Runs:
-        job = self.content
-        return (cloudpickle.loads(job) if isinstance(job, bytes) else job).simulate(replications)
+        if isinstance(self.content, Simulation):
+            return self.content.simulate(replications)
+        torch.set_default_dtype(self.default_dtype)
+        shared, *copies = (cloudpickle.loads(self.content) for _ in range(1 + len(replications)))
+        parts = [(_apart(shared, own), [r]) for own, r in zip(copies, replications, strict=True)]
+        return join(simulate_together(parts))
 
 
-def prepare(simulation: Simulation, probe: Callable[[], Sequence[Any]]) -> Prepared:
-    """Identify a simulation by its description, and by what `probe` computes with its code."""
-    describe, reason = Describer(), ""
+def _apart(shared: Simulation, own: Simulation) -> Simulation:
+    """One replication, with its `own` copy of the faults, the design rule and the metrics.
+
+    Any state that these keep, such as a sensor's being stuck, then starts afresh. The model and the
+    loss are those of the whole batch.
+    """
+
+    def world(replication: int) -> World:
+        return replace(own.world(replication), model=shared.world(replication).model)
+
+    def method(world: World) -> loop.Method | None:
+        usual, copy = shared.method(world), own.method(world)
+        return usual and copy and replace(usual, search=copy.search)
+
+    return replace(shared, world=world, method=method, scores=own.scores)
+
+
+def pack(simulation: Simulation) -> Prepared:
+    """A simulation as it is now, before any of its code is run. `identify` completes it."""
+    describe = Describer()
     try:
-        identity = digest([behaviour.repeatable(probe), describe(simulation)])
+        identity, reason = digest(describe(simulation)), ""
     except NotDescribableError as error:
         identity, reason = uuid.uuid4().hex, str(error)
     try:
-        return Prepared(identity, _pack(simulation, describe.modules.values()), reason)
+        return Prepared(identity, _pickled(simulation, describe.modules.values()), reason)
     except Exception:  # Each class refuses to be copied in its own way. It then runs here.
         return Prepared(identity, simulation, reason)
+
+
+def identify(packed: Prepared, probe: Callable[[], Sequence[Any]]) -> Prepared:
+    """Add to a packed simulation's identity what `probe` computes with its code."""
+    try:
+        return replace(packed, identity=digest([packed.identity, behaviour.repeatable(probe)]))
+    except NotDescribableError as error:
+        reason = packed.not_stored or str(error)
+        return replace(packed, identity=uuid.uuid4().hex, not_stored=reason)
+
+
+def prepare(simulation: Simulation, probe: Callable[[], Sequence[Any]]) -> Prepared:
+    return identify(pack(simulation), probe)
 
 
 def compute(
@@ -109,7 +147,7 @@ def compute(
         }
 
 
-def _pack(simulation: Simulation, modules: Iterable[ModuleType]) -> bytes:
+def _pickled(simulation: Simulation, modules: Iterable[ModuleType]) -> bytes:
     """The simulation with the code that it uses from these modules of the reader's.
 
     A worker then runs the code that was described, even if its file has changed or is elsewhere.

@@ -139,7 +139,7 @@ def test_a_design_space_gives_the_names():
         experiment = gb.Experiment(model, BAYES, candidates=FIRST[["ph", "temp"]])
         assert experiment.ask().tolist() == [30, 7]
         designs, exact = ({"ph": 5, "temp": 20}, [20, 5]), gb.Quadrature()
-    by_name, by_place = (gb.bayesian_eig(model, x, estimator=exact) for x in designs)
+        by_name, by_place = (gb.bayesian_eig(model, x, estimator=exact) for x in designs)
         assert by_name.value == by_place.value
 
 

@@ -21,6 +21,7 @@ from gboed_core.paper.choices import Choice
 from gboed_core.paper.exact_protocol import HELD_OUT_SEED, Trial
 from gboed_core.paper.jobs import Config, configure
 from gboed_core.paper.race import SearchTrial
+from gboed_core.paper.study import Study
 from gboed_core.paper.variations import variations
 
 
@@ -175,3 +176,13 @@ def test_a_subclass_gets_runs_of_its_own():
     keys = [job.key() for job in (Config("regression", "outliers"), *map(subclass, (0.5, 0.5, 2)))]
     assert keys[0] != keys[1] == keys[2] != keys[3]
     assert STORE.load(blocks(subclass(0.5), 90)[0]) is None
+
+
+def test_a_subclass_whose_settings_are_not_fields_is_refused():
+    class Mine(Config):
+        def __init__(self, *given, rate=1.0, **more):
+            super().__init__(*given, **more)
+            self.rate = rate
+
+    with pytest.raises(TypeError, match=r"rate would be lost.*compare"):
+        Study().actual(Mine("regression", "outliers", rate=0.5))

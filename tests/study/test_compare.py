@@ -219,3 +219,32 @@ def test_an_outcome_that_the_model_cannot_give_is_refused(compare):
         ValueError, match=r"outcome 0\.5, which the assumed model's Bernoulli cannot"
     ):
         compare(binary(), {"a": BAYES}, {"s": gb.StuckSensor(1, value=0.5)})
+
+
+def test_an_unreliable_estimator_and_mismatched_designs_are_named(compare):
+    def plane(box):
+        prior = {"a": dist.Normal(0.0, 30.0)}
+        return gb.CustomModel(prior, lambda x, a: dist.Laplace(a * x[0], 1.0), box)
+
+    model = plane(gb.Box({"t": 1, "p": 0}, {"t": 4, "p": 1}))
+    with pytest.warns(UserWarning, match="bounds on the EIG"):
+        compare(
+            model,
+            {"a": BAYES},
+            steps=1,
+            replications=1,
+            search=gb.GridSearch(2),
+            inference=gb.SMC(64),
+        )
+    with pytest.raises(ValueError, match="same names, in the same order"):
+        compare(model, {"a": BAYES}, {"s": plane(gb.Box({"p": 0, "t": 1}, {"p": 1, "t": 4}))})
+
+
+def test_the_error_of_a_sampled_nll_is_in_its_interval(compare):
+    model = gb.LinearRegression(prior_sd=1e-6)
+    options = {"test_designs": [1], "replications": 30, "steps": 1}
+    results = compare(model, {"none": "prior only"}, {"t": gb.StudentNoise(6)}, **options)
+    (row,) = results.summary("nll", level=0.999).itertuples()
+    assert (
+        row.lower < math.log(2 * math.pi) / 2 + stats.t(6).var() / 2 < row.upper < row.lower + 0.3
+    )

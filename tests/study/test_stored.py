@@ -11,7 +11,7 @@ from toys import write_notebook
 
 import gboed_core as gb
 from gboed_core.batch import notebooks
-from gboed_core.study.description import describe
+from gboed_core.study.description import NotDescribableError, describe
 
 LINE, DESIGNS = gb.LinearRegression(), [-4.0, 4.0, 1.0]
 SOURCE = """
@@ -147,3 +147,58 @@ def test_a_class_from_a_notebook_runs_on_dask(project):
         notebooks.execute(notebook, project, 300)
     assert "2\n" in [out.get("text") for out in notebook.cells[-1].outputs]
     assert os.listdir(project / "output" / "comparisons")
+
+
+@pytest.mark.parametrize(
+    "use", ["helpers.util.clip(x)", "getattr(helpers.util, 'cl' + 'ip')(x)", "read(helpers)(x)"]
+)
+def test_a_module_in_a_plain_folder_is_described_however_it_is_reached(tmp_path, monkeypatch, use):
+    (tmp_path / "helpers").mkdir()
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
+
+    def after(limit):
+        (tmp_path / "helpers/util.py").write_text(f"def clip(x):\n    return min(x, {limit})")
+        try:
+            return described(
+                f"import helpers.util\nread = lambda m: m.util.clip\nloss = lambda x: {use}"
+            )
+        finally:
+            del sys.modules["helpers"], sys.modules["helpers.util"]
+
+    assert after(1) == after(1) != after(2)
+
+
+@pytest.mark.parametrize("line", ["import mine", "from toys import Toy", "eval('LIMIT')"])
+def test_code_that_may_read_anything_is_not_described(line):
+    with pytest.raises(NotDescribableError):
+        described(f"def loss():\n    {line}")
+    assert described("def loss():\n    import math, scipy.stats")
+
+
+def test_a_global_with_the_name_of_an_attribute_is_not_read():
+    assert described("mean = 1\nloss = lambda o: o.mean") == described("loss = lambda o: o.mean")
+
+
+def test_a_global_generator_is_noticed_even_when_it_changes_nothing(compare):
+    rare = {"rare": lambda y, design, rng: y + 50 * (np.random.rand() < 1e-9)}
+    with pytest.warns(gb.NotStoredWarning, match="global random generator"):
+        compare(LINE, {"none": "prior only"}, rare)
+
+
+class Drift:
+    def __init__(self):
+        self.calls = 0
+
+    def __call__(self, y, design, rng):
+        self.calls += 1
+        return self.calls
+
+
+def test_each_replication_starts_from_the_state_that_the_reader_gave(compare):
+    turns, drift = iter([-4, 4, 2] + [0] * 50), Drift()
+    methods = dict.fromkeys("ab", gb.Method(gb.ScoreMatching(), lambda x, y: next(turns)))
+    with pytest.warns(gb.NotStoredWarning):
+        steps = compare(LINE, methods, {"drift": drift}).steps
+    assert steps["design"].tolist() == [-4, 4, 2] * 8 and steps["outcome"].tolist() == [1, 2, 3] * 8
+    assert drift.calls == 0

@@ -5,8 +5,6 @@ the model itself simulates, their ratio gives a learning rate. At an observation
 gives the weight that the observation has had.
 """
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
@@ -28,9 +26,9 @@ def calibrated(model: Model, loss: Loss) -> Loss:
     differences suffice. No data are used. Score matching with fixed noise gets σ² / 2. An IMQ
     kernel's amplitude is set to 1, and its γ and c are those of the first experiment.
     """
-    unit = replace(loss, omega=1.0)
+    unit = _changed(loss, omega=1.0)
     if isinstance(unit, WeightedScoreMatching):
-        unit = replace(unit, amplitude=1.0)
+        unit = _changed(unit, amplitude=1.0)
     rng, totals = Random("calibration"), torch.zeros(2, dtype=torch.float64)
     size = 0.02  # Cut until log p changes little, so that the differences are derivatives.
     for _ in range(16):
@@ -45,7 +43,7 @@ def calibrated(model: Model, loss: Loss) -> Loss:
     omega = float(totals[0] / totals[1])
     if not 0 < omega < torch.inf:
         raise ValueError(f"{loss} does not favour the θ that the likelihood does, so no omega fits")
-    return replace(unit, omega=omega)
+    return _changed(unit, omega=omega)
 
 
 @torch.no_grad()
@@ -84,3 +82,10 @@ def _differences(
         loss.log_gibbs(ahead, y) - loss.log_gibbs(behind, y),
         log_likelihood(ahead, y) - log_likelihood(behind, y),
     )
+
+
+def _changed(loss: Loss, **values: float) -> Loss:
+    """A copy with these values. `dataclasses.replace` would lose what a subclass's __init__ set."""
+    other = copy.copy(loss)
+    vars(other).update(values)
+    return other
