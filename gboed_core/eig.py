@@ -19,14 +19,14 @@ from typing import Any, Literal, NamedTuple, Protocol
 import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Normal
+from torch.distributions import Distribution
 
 from gboed_core import checks, diagnostics, marginal
 from gboed_core.beliefs import Belief
 from gboed_core.diagnostics import LowESSWarning as LowESSWarning
 from gboed_core.losses import Loss, NegativeLogLikelihood
 from gboed_core.models import Model
-from gboed_core.numerics import BLOCK, draw, log_likelihood, noise_sd
+from gboed_core.numerics import BLOCK, draw, is_normal, log_likelihood, noise_sd
 from gboed_core.randomness import Random
 
 
@@ -153,7 +153,7 @@ class NestedMonteCarlo:
             weights = self_normalised_weights(log_gibbs, log_likelihood(outer, y).squeeze(1))
         else:
             weights = torch.full_like(log_gibbs, 1 / self.n_outer)
-        if self.interpolate and isinstance(inner, Normal):
+        if self.interpolate and is_normal(inner):
             log_marginal, shares = marginal.interpolated(loss, inner, y.squeeze(1), weights)
         else:
             log_marginal, shares = marginal.direct(loss, inner, y.squeeze(1), weights)
@@ -238,7 +238,7 @@ def _single_precision_suffices(
     if theta.shape != (16, expected):
         raise ValueError(f"belief must be one belief about the model's {expected} parameters")
     outcome = model.outcome(theta, designs[:: 1 + len(designs) // 1000])
-    if not isinstance(outcome, Normal):
+    if not is_normal(outcome):
         return False
     loss = loss.tuned(outcome, step)
     size = loss.log_gibbs(outcome, draw(outcome, rng)).abs().max()

@@ -16,11 +16,11 @@ from typing import Any, ClassVar, Literal
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Normal
+from torch.distributions import Distribution
 
 from gboed_core import checks
 from gboed_core._support.inheritance import defined_after
-from gboed_core.numerics import log_likelihood, noise_sd, predictive_moments
+from gboed_core.numerics import is_normal, log_likelihood, noise_sd, predictive_moments
 
 PREDICTIVE_DRAWS = 1000
 """Draws of θ behind the predictive mean and variance that tune a loss."""
@@ -183,7 +183,7 @@ class WeightedScoreMatching(Loss):
 
 def score(outcome: Distribution, y: Tensor) -> tuple[Tensor, Tensor]:
     """The first and second derivatives of log p in each coordinate of y."""
-    if isinstance(outcome, Normal):
+    if is_normal(outcome):
         precision = noise_sd(outcome).square().reciprocal()
         return (outcome.loc - y) * precision, -precision
     if outcome.support is not None and outcome.support.is_discrete:

@@ -7,9 +7,9 @@ from the predictive and from the true, outlier-free distribution, of shape (D, n
 import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import Bernoulli, Categorical, Distribution, Laplace, Normal
+from torch.distributions import Bernoulli, Categorical, Distribution, Laplace
 
-from gboed_core.numerics import BLOCK, exp, log_likelihood, log_mean_exp
+from gboed_core.numerics import BLOCK, exp, is_normal, log_likelihood, log_mean_exp
 from gboed_core.randomness import Random
 
 _HERMITE = np.polynomial.hermite_e.hermegauss(16)
@@ -50,7 +50,7 @@ def nll(outcome: Distribution, truth: Distribution, rng: Random | None = None) -
 
 def _expectation(truth: Distribution, rng: Random) -> tuple[Tensor, np.ndarray | Tensor | None]:
     """Values of y (K, D, 1, ...) and weights for an average: by quadrature, a sum, or 256 draws."""
-    if isinstance(truth, Normal | Laplace):
+    if is_normal(truth) or type(truth) is Laplace:
         nodes, weights = _HERMITE
         if isinstance(truth, Laplace):
             nodes, weights = np.append(_LAGUERRE[0], -_LAGUERRE[0]), np.tile(_LAGUERRE[1], 2)

@@ -1,11 +1,13 @@
 """Small tensor tools shared by the losses, estimators and metrics."""
 
 import math
+from typing import TypeGuard
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, Independent, Normal
 
+from gboed_core._support.inheritance import unaltered
 from gboed_core.randomness import Random
 
 BLOCK = 2**16
@@ -25,6 +27,11 @@ def log_mean_exp(x: Tensor) -> tuple[Tensor, Tensor]:
     return ((total / x.shape[-1]).log() + peak).squeeze(-1), terms / total
 
 
+def is_normal(outcome: object) -> TypeGuard[Normal]:
+    """May this outcome take the Gaussian shortcuts? A subclass, such as a censored one, may not."""
+    return unaltered(outcome, Normal, "log_prob", "sample", "rsample")
+
+
 def noise_sd(outcome: Normal) -> Tensor:
     """σ without its broadcast axes, so that arithmetic on a fixed σ is done once."""
     sd = outcome.scale
@@ -33,7 +40,7 @@ def noise_sd(outcome: Normal) -> Tensor:
 
 def log_likelihood(outcome: Distribution, y: Tensor) -> Tensor:
     """log p(y | θ, ξ)."""
-    if not isinstance(outcome, Normal):
+    if not is_normal(outcome):
         return outcome.log_prob(y)
     sd, residual = noise_sd(outcome), y - outcome.loc
     return residual * residual * (-0.5 / (sd * sd)) - (math.sqrt(2 * math.pi) * sd).log()
@@ -41,10 +48,10 @@ def log_likelihood(outcome: Distribution, y: Tensor) -> Tensor:
 
 def draw(outcome: Distribution, rng: Random, common: bool = False) -> Tensor:
     """One y for each entry of the batch. With `common`, Gaussian designs share their noise."""
-    if isinstance(outcome, Normal):
+    if is_normal(outcome):
         shape = outcome.batch_shape[-1:] if common else outcome.batch_shape
         return rng.normal(*shape) * noise_sd(outcome) + outcome.loc
-    if common and isinstance(outcome, Independent) and isinstance(outcome.base_dist, Normal):
+    if common and isinstance(outcome, Independent) and is_normal(outcome.base_dist):
         noise = rng.normal(*outcome.batch_shape[-1:], *outcome.event_shape)
         return noise * outcome.base_dist.scale + outcome.base_dist.loc
     with rng.seeding_torch():
@@ -60,12 +67,12 @@ def predictive_moments(outcome: Distribution, n: int | None = None) -> tuple[Ten
     first = (slice(None),) * axis + (slice(n),)
     try:
         means = outcome.mean[first]
-        spread = noise_sd(outcome) if isinstance(outcome, Normal) else outcome.variance
+        spread = noise_sd(outcome) if is_normal(outcome) else outcome.variance
     except NotImplementedError:
         raise NotImplementedError(
             f"torch knows no mean and variance of a {type(outcome).__name__} outcome, and an "
             "adaptive loss is tuned by them: use one that is not, such as DensityPower"
         ) from None
-    noise = spread[first] ** 2 if isinstance(outcome, Normal) else spread[first]
+    noise = spread[first] ** 2 if is_normal(outcome) else spread[first]
     mean = means.mean(axis, keepdim=True)
     return mean, (means - mean).square().mean(axis, keepdim=True) + noise.mean(axis, keepdim=True)

@@ -90,3 +90,15 @@ def test_a_setting_of_a_subclass_is_kept_or_refused():
     assert gb.calibrated(gb.LinearRegression(), Capped(1e3)).omega == pytest.approx(1)
     with pytest.raises(TypeError, match="sets omega in its body"):
         type("Half", (gb.NegativeLogLikelihood,), {"omega": 0.5})()
+
+
+def test_a_gaussian_with_another_density_is_scored_by_that_density():
+    class Flattened(Normal):
+        def log_prob(self, value):
+            return super().log_prob(value).clamp_min(-4)
+
+    class Line(gb.LinearRegression):
+        def outcome(self, theta, designs):
+            return Flattened(super().outcome(theta, designs).loc, 1.0)
+
+    assert fitted(gb.NegativeLogLikelihood(), Line())[0] == pytest.approx(0.95, abs=0.1)

@@ -24,6 +24,7 @@ from gboed_core.inference import Conjugate, Inference, is_conjugate
 from gboed_core.loop import Method
 from gboed_core.losses import Loss, NegativeLogLikelihood
 from gboed_core.models import Model
+from gboed_core.numerics import is_normal
 from gboed_core.randomness import Random
 from gboed_core.search import GridSearch, RandomSearch, Search
 from gboed_core.spaces import Box
@@ -69,7 +70,7 @@ def recommended(model: Model, loss: Loss | None = None) -> Method:
 def gibbs_estimator(model: Model) -> Estimator:
     """An estimator of any loss's Gibbs EIG that is smooth in the design, and quick."""
     outcome = _example_outcome(model)
-    if isinstance(outcome, dist.Normal):
+    if is_normal(outcome):
         return COARSE_QUADRATURE
     if isinstance(outcome, dist.Bernoulli | dist.Categorical):
         return Quadrature()

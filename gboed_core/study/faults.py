@@ -14,6 +14,7 @@ from torch import distributions as dist
 from torch.distributions import Distribution, constraints
 
 from gboed_core import checks
+from gboed_core._support.inheritance import unaltered
 from gboed_core.beyond import moments
 from gboed_core.beyond.smc.noise import rescaled
 from gboed_core.randomness import Random
@@ -196,8 +197,8 @@ class WrongMean(Fault):
 
 
 def _loc_and_scale(fault: Fault, outcome: Distribution) -> tuple[Tensor, Tensor]:
-    one = moments.base(outcome)
-    if not isinstance(one, dist.Normal | dist.StudentT | dist.Laplace):
+    one: Any = moments.base(outcome)
+    if not any(unaltered(one, x, "log_prob") for x in (dist.Normal, dist.StudentT, dist.Laplace)):
         raise ValueError(
             f"{type(fault).__name__} needs Gaussian, Student's t or Laplace noise. For a "
             f"{type(one).__name__} outcome, write the true model and give it as Scenario(model=...)"

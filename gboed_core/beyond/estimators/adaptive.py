@@ -19,7 +19,7 @@ from typing import ClassVar
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Normal
+from torch.distributions import Distribution
 
 from gboed_core import checks, diagnostics, marginal
 from gboed_core.beliefs import Belief
@@ -29,7 +29,7 @@ from gboed_core.beyond.estimators.posterior_proposal import MixtureRegression, c
 from gboed_core.eig import BoundedEIG
 from gboed_core.losses import Loss
 from gboed_core.models import Model
-from gboed_core.numerics import BLOCK, log_mean_exp
+from gboed_core.numerics import BLOCK, is_normal, log_mean_exp
 from gboed_core.randomness import Random
 
 GROUP = 256
@@ -81,7 +81,7 @@ class Target:
         y, weights = pairs.y.unflatten(0, (-1, GROUP)), pairs.log_weights.view(-1, GROUP).softmax(1)
         theta = self.belief.sample(len(y) * m, rng).unflatten(0, (-1, m))
         inner = self.model.outcome(theta, self.design.expand(len(y), 1, -1))
-        if isinstance(inner, Normal):
+        if is_normal(inner):
             log_mean, _ = marginal.interpolated(self.loss, inner, y, weights)
         else:
             log_mean, _ = marginal.direct(self.loss, inner, y, weights)

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Normal, biject_to
+from torch.distributions import Distribution, biject_to
 
 from gboed_core import checks, diagnostics
 from gboed_core._support.inheritance import unaltered
@@ -20,7 +20,7 @@ from gboed_core.beyond.losses.density_scores import OutlierMixture
 from gboed_core.eig import EIG
 from gboed_core.losses import Loss
 from gboed_core.models import Model
-from gboed_core.numerics import BLOCK, log_mean_exp, noise_sd
+from gboed_core.numerics import BLOCK, is_normal, log_mean_exp, noise_sd
 from gboed_core.randomness import Random
 
 
@@ -67,7 +67,7 @@ class Quadrature:
                 "estimator=VariationalEIG(), or more points."
             )
         missed = diagnostics.missed_mass(loss, outcome, step)
-        if isinstance(outcome, Normal) and missed < math.inf:
+        if is_normal(outcome) and missed < math.inf:
             loss, sd = loss.tuned(outcome, step), noise_sd(outcome)
             u = torch.linspace(-12, 12, 240, dtype=sd.dtype)[:, None, None]
             y = outcome.loc + self._reach(loss, sd) * u.sinh()
@@ -101,7 +101,7 @@ class Quadrature:
 
     def _nodes(self, outcome: Distribution, loss: Loss) -> tuple[Tensor, Tensor | float]:
         """Nodes (K, D, 1), and the log of their spacing up to a constant."""
-        if isinstance(outcome, Normal):
+        if is_normal(outcome):
             sd = noise_sd(outcome)
             width = loss.width(sd)
             reach = self._reach(loss, sd)

@@ -5,6 +5,8 @@ the model itself simulates, their ratio gives a learning rate. At an observation
 gives the weight that the observation has had.
 """
 
+import copy
+
 import torch
 from torch import Tensor
 

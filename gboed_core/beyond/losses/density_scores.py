@@ -16,7 +16,7 @@ from torch.distributions import Distribution, Normal
 
 from gboed_core import checks
 from gboed_core.losses import Loss
-from gboed_core.numerics import exp, log_likelihood, noise_sd
+from gboed_core.numerics import exp, is_normal, log_likelihood, noise_sd
 from gboed_core.randomness import Random
 
 
@@ -75,7 +75,7 @@ class OutlierMixture(Loss):
         return self.omega * self._log_density(outcome, y)
 
     def _log_density(self, outcome: Distribution, y: Tensor) -> Tensor:
-        if isinstance(outcome, Normal):
+        if is_normal(outcome):
             inlier, outlier, _ = self._densities(outcome, y)
             return (inlier + outlier).log()
         if outcome.support is not None and outcome.support.is_discrete:
@@ -86,7 +86,7 @@ class OutlierMixture(Loss):
         return torch.logaddexp(inlier, outlier + math.log(self.rate))
 
     def cases(self, outcome: Distribution, y: Tensor) -> list[Tensor]:
-        if not (self.lean and isinstance(outcome, Normal)):
+        if not (self.lean and is_normal(outcome)):
             return super().cases(outcome, y)
         inlier, outlier, z = self._densities(outcome, y)
         plain, tilt = inlier + outlier, outlier * z.clamp(-1, 1)
@@ -108,7 +108,7 @@ def log_power_integral(outcome: Distribution, beta: float) -> Tensor:
     Exact for Gaussians and finite supports, by quadrature for other scalars and their independent
     products, and from 256 draws for any other vector.
     """
-    if isinstance(outcome, Normal):
+    if is_normal(outcome):
         return -beta * (math.sqrt(2 * math.pi) * noise_sd(outcome)).log() - math.log1p(beta) / 2
     if isinstance(outcome, dist.MultivariateNormal):
         half = outcome.event_shape[0] / 2

@@ -19,7 +19,7 @@ from gboed_core._support.inheritance import unaltered
 from gboed_core.beyond import moments
 from gboed_core.beyond.losses.density_scores import OutlierMixture
 from gboed_core.losses import Loss
-from gboed_core.numerics import exp, noise_sd
+from gboed_core.numerics import exp, is_normal, noise_sd
 
 
 class Case(NamedTuple):
@@ -101,7 +101,7 @@ class UnknownOutliers(OutlierMixture):
 
     def _parts(self, outcome: Distribution, y: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """log p, log g, p / g, and y in sds from the centre, cut to ±1."""
-        if isinstance(outcome, dist.Normal):
+        if is_normal(outcome):
             sd = noise_sd(outcome)
             z, log_sd = (y - outcome.loc) / sd, sd.log()
             log_inlier = (-math.log(2 * math.pi) / 2 - log_sd).addcmul(z, z, value=-0.5)

@@ -12,6 +12,7 @@ from torch import Tensor
 from torch import distributions as dist
 from torch.distributions import Distribution
 
+from gboed_core._support.inheritance import unaltered
 from gboed_core.beliefs import Belief
 from gboed_core.beyond.moments import base, moments
 from gboed_core.models import Model
@@ -56,7 +57,8 @@ def has_fixed_noise(model: Model) -> bool:
     p = theta.shape[-1]
     swapped = torch.where(torch.eye(p + 1, p, dtype=torch.bool)[:, None], theta[1:], theta[:-1])
     outcome = model.outcome(swapped.flatten(0, 1), designs)
-    if not isinstance(base(outcome), dist.Normal | dist.LogNormal | dist.MultivariateNormal):
+    families = dist.Normal, dist.LogNormal, dist.MultivariateNormal
+    if not any(unaltered(base(outcome), family, "log_prob") for family in families):
         return False
     found = (x.unflatten(1, (p + 1, -1)).movedim(1, 0).flatten(1) for x in moments(outcome)[:2])
     mean_moves, sd_moves = (~x[:-1].isclose(x[-1], 1e-12, 0, True).all(1) for x in found)
