@@ -34,6 +34,7 @@ installing: move the sliders, and then read the lessons that derive what they sh
 PICTURE = "docs/sliders.gif"
 # Code and formulas are matched too, so that what looks like a link inside them is left alone.
 _LINK = re.compile(r"```.*?```|`[^`\n]*`|\$\$.*?\$\$|\$[^$\n]*\$|\]\(([^)\s]+)\)", re.DOTALL)
+_LINK_TO_PAGE = re.compile(r"(\]\([^):\s]+)\.(?:ipynb|md)(?=[#)])")
 
 
 def sections(root: Path) -> dict[str, list[str]]:
@@ -94,8 +95,11 @@ def _notebook(root: Path, name: str, linked: set[str]) -> str:
     for cell in notebook.cells:
         if cell.cell_type == "markdown":
             cell.source = relink(root, name, cell.source, linked)
-        for output in cell.get("outputs", []):  # A figure's description is for the tests alone.
-            output.get("data", {}).pop(drawn.MIME, None)
+        for data in (output.get("data", {}) for output in cell.get("outputs", [])):
+            data.pop(drawn.MIME, None)  # A figure's description is for the tests alone.
+            if "text/markdown" in data:  # Sphinx leaves the links in an output as they are.
+                text = relink(root, name, data["text/markdown"], linked)
+                data["text/markdown"] = _LINK_TO_PAGE.sub(r"\1.html", text)
     if name not in MOVED:
         notebook.metadata.language_info = {"name": "python", "pygments_lexer": "ipython3"}
         return nbformat.writes(notebook)
