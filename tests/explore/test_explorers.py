@@ -6,6 +6,7 @@ import random
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 from screens import stops
 from toys import ROOT
@@ -13,6 +14,7 @@ from toys import ROOT
 from gboed_core.explore import (
     EXPLORERS,
     EIGCurves,
+    OmegaAndC,
     OneOutlier,
     StepThrough,
     eig_curves,
@@ -187,3 +189,31 @@ def test_what_the_plan_says_of_the_steps(seed):
     assert narrow > 5 * bayes
     assert errors("A poor prior", b=0.04)[1] < 1.2 * bayes
     assert errors("Outlier or discovery?")[1] < errors("A poor prior", history="0000")[0]
+
+
+def test_what_the_plan_says_of_omega_and_c():
+    explorer = OmegaAndC()
+
+    def seen(**values):
+        """GBOED's NLL less that of no data and of BOED, and the peak of its EIG."""
+        ours, boed, prior, _ = explorer.set(**values).numbers.values()
+        return ours - prior, ours - boed, explorer.figure().axes[0].lines[1].get_ydata().max()
+
+    explorer.preset("Learns and resists")
+    middle, low, high = seen(), seen(omega=0.1), seen(omega=1.4)
+    assert abs(low[0]) < 0.05 and high[0] > 0.2 and max(middle[:2]) < -0.5
+    assert low[2] < middle[2] < high[2]
+    explorer.preset("The paper's blood samples")
+    assert abs(seen()[0]) < 0.05 and max(seen(omega=0.3)[:2]) < -0.3
+
+
+def test_the_scores_are_the_maps_and_a_setting_that_was_not_run_says_so():
+    rows = pd.read_csv(ROOT / "results/omega_and_c.csv").query("omega == 0.5 and c == 1")
+    row = rows.set_index(["problem", "scenario"]).loc["location", "30% outliers"]
+    explorer = OmegaAndC()
+    exact = explorer.set(problem=eig_curves.LOCATION, rule="random", omega=0.5, c=1, rate=30)
+    scores = row[["random_nll", "boed_nll", "prior_nll", "control_nll"]]
+    assert list(exact.numbers.values()) == list(scores) and len(exact.notes) == 1
+    near = explorer.set(omega=0.6, c=10, rate=50)
+    assert near.numbers == exact.numbers
+    assert near.notes[1].endswith("ω = 0.5, c = 1, 30% outliers.")

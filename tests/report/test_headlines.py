@@ -73,8 +73,19 @@ def test_the_readme_has_the_counts_as_written(column, problem):
 @pytest.mark.parametrize("page", ["README", "conclusions"])
 def test_each_sentence_of_the_answer_has_a_check(page):
     answer = sentences(README if page == "README" else cells("paper/conclusions")[0].source)
-    checked = findings("paper/conclusions", "paper/scorecard", "beyond/more_seeds")
+    checked = findings(
+        "paper/conclusions", "paper/scorecard", "beyond/more_seeds", "beyond/omega_and_c"
+    )
     assert len(answer) > 10
+    assert [sentence for sentence in answer if sentence not in checked] == []
+
+
+def test_each_sentence_at_the_top_of_the_map_has_a_check():
+    answer, checked = (
+        sentences(cells("beyond/omega_and_c")[0].source),
+        findings("beyond/omega_and_c"),
+    )
+    assert len(answer) > 5
     assert [sentence for sentence in answer if sentence not in checked] == []
 
 

@@ -170,7 +170,7 @@ def test_teach_computes_a_run_that_is_not_stored_at_its_old_address(chromium, te
 
 def test_thirty_pages_leave_nothing_behind(chromium, teach):
     def visit(k):
-        name = list(EXPLORERS)[k % 3]
+        name = list(EXPLORERS)[k % len(EXPLORERS)]
         address = f"#seed={k % 10}&history=11" * (name == "step_through")
         page.goto(teach.address.format(f"{name}.html") + address)
         Screen(page)
