@@ -34,7 +34,7 @@ installing: move the sliders, and then read the lessons that derive what they sh
 PICTURE = "docs/sliders.gif"
 # Code and formulas are matched too, so that what looks like a link inside them is left alone.
 _LINK = re.compile(r"```.*?```|`[^`\n]*`|\$\$.*?\$\$|\$[^$\n]*\$|\]\(([^)\s]+)\)", re.DOTALL)
-_LINK_TO_PAGE = re.compile(r"(\]\([^):\s]+)\.(?:ipynb|md)(?=[#)])")
+_LINK_TO_PAGE = re.compile(r"(\]\([^):\s]+)\.(?:ipynb|md)(?=[#>])")
 
 
 def sections(root: Path) -> dict[str, list[str]]:
