@@ -54,7 +54,9 @@ def missed_mass(loss: Loss, outcome: Distribution, step: int) -> float:
     return float((gibbs * (gibbs > 100 * model)).sum(0).mean().nan_to_num())
 
 
-def review(eig: Any, n: int, loss: Loss, missed: float, *advice: str) -> Iterator[EIGWarning]:
+def review(
+    eig: Any, n: int, loss: Loss, missed: float, *advice: str, widest: float = 0.5
+) -> Iterator[EIGWarning]:
     """Judge a `BoundedEIG` from n outer draws, with `advice` on its weights and on its bounds."""
     if missed == math.inf and type(loss) not in _KNOWN_INFINITE:
         _KNOWN_INFINITE.add(type(loss))
@@ -64,14 +66,15 @@ def review(eig: Any, n: int, loss: Loss, missed: float, *advice: str) -> Iterato
             "Compare designs under one estimator, or fix the range with Quadrature(window=...). "
             "This warning is given once."
         )
-    if missed < math.inf and (missed > 0.01 or eig.ess.min() < n / 100 or eig.pareto_k > 0.7):
+    uneven = missed > 0.01 or eig.ess.min() < n / 100 or eig.pareto_k > 0.7
+    if (uneven and missed < math.inf) or eig.value.min() < -0.1:  # No EIG is negative.
         yield LowESSWarning(
             "the importance weights are too heavy-tailed to trust: the effective sample size "
             f"falls to {eig.ess.min():.0f} of {n}, Pareto's k is {eig.pareto_k:.2f}, and "
-            f"{missed:.0%} of the loss's mass lies where outcomes are seldom drawn. {advice[0]}"
+            f"{min(missed, 1):.0%} of the loss's mass lies where few outcomes fall. {advice[0]}"
         )
     gap, i = (eig.upper - eig.lower).max(0)
-    if gap > 0.5:
+    if gap > widest:
         yield EIGWarning(
             f"at designs[{i}] the bounds on the EIG are {eig.lower[i]:.3g} and {eig.upper[i]:.3g} "
             f"nats, since too few inner draws of θ explain each outcome. {advice[1]}"

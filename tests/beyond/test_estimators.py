@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pytest
+import scipy.special
 import torch
 from scipy import special, stats
 from torch import distributions as dist
@@ -186,3 +187,36 @@ class Broken(gb.Loss):
 def test_bad_input_is_refused_by_name(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def one_parameter(likelihood):
+    prior = {"a": torch.distributions.Normal(0.0, 1.0)}
+    return gb.CustomModel(prior, likelihood, gb.Box(0, 10))
+
+
+def test_quadrature_covers_a_heavy_tailed_outcome():
+    model = one_parameter(lambda x, a: torch.distributions.Cauchy(a * x, 1.0))
+    u = np.linspace(-12, 12, 4001)
+    y = np.sinh(u)
+    density = scipy.special.voigt_profile(y, 2, 1)  # A Gaussian convolved with a Cauchy density.
+    exact = -(density * np.log(density) * np.cosh(u)).sum() * (u[1] - u[0]) - np.log(4 * np.pi)
+    value = gb.bayesian_eig(model, [2], estimator=gb.Quadrature(512)).value
+    assert float(value) == pytest.approx(exact, abs=0.01)
+
+
+def test_a_rare_outcome_that_the_pilot_run_misses_makes_no_false_peak():
+    model = one_parameter(lambda x, a: torch.distributions.Bernoulli(logits=20 * (a - x)))
+    exact = gb.bayesian_eig(model, [3], estimator=gb.Quadrature(2**15)).value
+    found = gb.bayesian_eig(model, [3], estimator=gb.VariationalEIG()).value
+    assert float(found) == pytest.approx(float(exact), abs=0.006)
+
+
+def test_too_few_particles_and_a_negative_estimate_are_warned_of():
+    model = gb.LinearRegression(prior_sd=100)
+    few = Particles(model.prior.points(64))
+    with pytest.warns(gb.EIGWarning, match="64 particles"):
+        gb.bayesian_eig(model, [4], belief=few, estimator=gb.VariationalEIG(4096))
+    line, loss = gb.LinearRegression(), gb.WeightedScoreMatching(c=1.0)
+    with pytest.warns(gb.LowESSWarning) as caught:
+        eig = gb.gibbs_eig(line, loss, np.linspace(-4, 4, 100))
+    assert eig.value.min() < -0.1 and "too heavy-tailed" in str(caught[-1].message)

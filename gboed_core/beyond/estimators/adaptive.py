@@ -22,7 +22,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from gboed_core import checks, diagnostics, marginal
-from gboed_core.beliefs import Belief
+from gboed_core.beliefs import Belief, Particles
 from gboed_core.beyond import moments
 from gboed_core.beyond.estimators import outcome_proposal
 from gboed_core.beyond.estimators.posterior_proposal import MixtureRegression, clusters
@@ -163,9 +163,18 @@ class WideProposal:
         for design in designs.double().split(1):
             target = Target(model, loss, belief, design, step, rng.child("target"))
             choice = self._choose(target, training, rng)
-            terms = target.terms(choice.inner, self.n_outer, choice.m, rng.child("estimate"))
-            rows.append(_summary(terms))
-        return BoundedEIG.of(rows)
+            row = self._estimate(target, choice, rng)
+            if choice.gap <= self.tolerance < _gap(row) / 2:  # The pilot run missed rare outcomes.
+                safest = Choice(math.inf, max(2048, self.max_inner), target.from_belief)
+                row = min(row, self._estimate(target, safest, rng), key=_gap)
+            rows.append(row)
+        eig = BoundedEIG.of(rows)
+        if isinstance(belief, Particles):
+            vars(eig)["particles"] = belief.theta.shape[-2]
+        return eig
+
+    def _estimate(self, target: Target, choice: Choice, rng: Random) -> tuple[Tensor, ...]:
+        return _summary(target.terms(choice.inner, self.n_outer, choice.m, rng.child("estimate")))
 
     def check(
         self, eig: BoundedEIG, loss: Loss, outcome: Distribution, step: int
@@ -173,7 +182,16 @@ class WideProposal:
         infinite = diagnostics.missed_mass(loss, outcome, step) == math.inf
         advice = "No proposal here suits this loss and outcome: raise n_outer, or change ω."
         missed = math.inf if infinite else 0.0
-        return diagnostics.review(eig, self.n_outer, loss, missed, advice, self.advice)
+        widest = max(0.15, 2 * self.tolerance, 0.03 * float(eig.value.max()))
+        yield from diagnostics.review(
+            eig, self.n_outer, loss, missed, advice, self.advice, widest=widest
+        )
+        if (ceiling := math.log(getattr(eig, "particles", math.inf))) < eig.lower.max() + 2:
+            yield diagnostics.EIGWarning(
+                f"the belief is {vars(eig)['particles']} particles, which cannot show more than "
+                f"{ceiling:.2f} nats. An EIG within 2 nats of that is probably too low, whatever "
+                "the estimator."
+            )
 
     def _choose(self, target: Target, training: Training, rng: Random) -> Choice:
         """r and M at one design."""
@@ -254,6 +272,11 @@ def _features(outcome: Distribution, y: Tensor) -> Callable[[Tensor], Tensor]:
 
     low, high = on_line(y[:PILOT]).quantile(torch.tensor([0.005, 0.995]).double(), dim=0)
     return lambda y: on_line(y).clamp(2 * low - high, 2 * high - low)
+
+
+def _gap(row: tuple[Tensor, ...]) -> float:
+    """The distance between the bounds in a row of `_summary`."""
+    return float(row[4] - row[3])
 
 
 def _summary(terms: Tensor) -> tuple[Tensor, ...]:

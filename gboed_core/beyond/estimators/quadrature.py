@@ -33,8 +33,8 @@ class Quadrature:
     the points, widened by `window` noise sds on each side. The default is about what 10,000 draws
     reach. An outcome that is not Gaussian is integrated over the range that its draws reach.
 
-    The nodes are evenly spaced if `max_nodes` of them resolve the noise. Otherwise, and for the
-    long tails of `OutlierMixture`, they are densest where the belief expects the outcome.
+    The nodes are evenly spaced if `max_nodes` of them resolve the noise. Otherwise, for the long
+    tails of `OutlierMixture` and for other outcomes, they are densest where outcomes are likely.
 
     The value cannot exceed log `n_points`. `stderr` is zero, and `ess` is the number of points.
     """
@@ -128,9 +128,18 @@ class Quadrature:
             return torch.arange(int(y.min()), int(y.max()) + 1).to(y.dtype)[:, None, None], 0.0
         transform = biject_to(outcome.support)
         free = transform.inv(y)
-        n = min(256, self.max_nodes)
-        nodes = _midpoints(free.amin((0, 2))[:, None], free.amax((0, 2))[:, None], n)
-        return transform(nodes), transform.log_abs_det_jacobian(nodes, transform(nodes)).squeeze(-1)
+        # The extremes of heavy-tailed draws lie very far out, so these nodes thin out too.
+        centre = free.transpose(0, 1).flatten(1).median(1, keepdim=True).values
+        scale = (free - centre).abs().transpose(0, 1).flatten(1).median(1, keepdim=True).values
+        width = (free - free.median(0).values).abs().median(0).values.median(1, keepdim=True).values
+        low, high = (
+            ((x[:, None] - centre) / scale).asinh() for x in (free.amin((0, 2)), free.amax((0, 2)))
+        )
+        needed = (4 * (high - low) * scale / width).max().nan_to_num(0, 0).item()
+        u = _midpoints(low, high, math.ceil(min(max(needed, 256), self.max_nodes)))
+        nodes = centre + scale * u.sinh()
+        log_slope = transform.log_abs_det_jacobian(nodes, transform(nodes))
+        return transform(nodes), (log_slope + u.cosh().log()).squeeze(-1)
 
 
 def _is_mixture(loss: Loss) -> bool:
