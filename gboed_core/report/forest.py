@@ -12,22 +12,27 @@ from matplotlib.patches import Patch
 
 from gboed_core.report.claims import NEGLIGIBLE
 
-LOOKS = {
-    "supported": ("#0072B2", "first is lower"),
-    "not supported": ("#D55E00", "first is higher"),
-    NEGLIGIBLE: ("#000000", "negligible"),
-    "too close to call": ("#999999", "too close to call"),
+COLOURS = {
+    "supported": "#0072B2",
+    "not supported": "#D55E00",
+    NEGLIGIBLE: "#000000",
+    "too close to call": "#999999",
 }
 MARKERS = {"published": "o", "as written": "D"}
 METRICS = {"mmd": "MMD", "nll": "NLL"}
 BAND = "0.9"
 
 
-def forest(tests: pd.DataFrame, notes: Mapping[tuple[str, str], str]) -> Figure:
+def forest(
+    tests: pd.DataFrame,
+    notes: Mapping[tuple[str, ...], str],
+    sides: tuple[str, str] = ("supports the claim", "contradicts it"),
+) -> Figure:
     """Draw the lines of `comparisons.evaluate`, once they have columns `group`, `row` and `panel`.
 
     Each `panel` is a title, with an axis for each metric. `notes` has the words that stand to the
-    right of a (group, row). A row's label does not repeat its group's name.
+    right of a (group, row), or of a bracket round (group, row, row, ...). A row's label does not
+    repeat its group's name. `sides` says what a point to the left and right of the band means.
     """
     places: dict[tuple[str, str], int] = {}
     for group, rows in tests.groupby("group", sort=False)["row"]:
@@ -46,17 +51,25 @@ def forest(tests: pd.DataFrame, notes: Mapping[tuple[str, str], str]) -> Figure:
     left, right = axes[0, 0], axes[0, -1]
     labels = [row.removeprefix(f"{group}, ") or group for group, row in places]
     left.set_yticks(range(len(places)), labels)
-    for (key, y), label in zip(places.items(), left.get_yticklabels(), strict=True):
-        label.set_fontweight("normal" if key[1] else "bold")
-        if key in notes:
-            right.text(1.06, y, notes[key], va="center", transform=right.get_yaxis_transform())
+    for (_, row), label in zip(places, left.get_yticklabels(), strict=True):
+        label.set_fontweight("normal" if row else "bold")
+    for (group, *covered), words in notes.items():
+        _note(right, [places[group, row] for row in covered], words)
     figure.supxlabel(
         "Paired difference with its 95% interval, on an axis that is logarithmic beyond the band. "
         "Verdicts: as published / as written, if it differs.",
         size=9,
     )
-    _legend(figure)
+    _legend(figure, sides)
     return figure
+
+
+def _note(ax: Axes, heights: list[int], words: str) -> None:
+    top, bottom, beside = min(heights) - 0.3, max(heights) + 0.3, ax.get_yaxis_transform()
+    ax.text(1.06, (top + bottom) / 2, words, va="center", transform=beside)
+    if len(heights) > 1:
+        x, y = [1.02, 1.04, 1.04, 1.02], [top, top, bottom, bottom]
+        ax.plot(x, y, color="0.3", lw=0.8, transform=beside, clip_on=False)
 
 
 def _panel(ax: Axes, lines: pd.DataFrame) -> None:
@@ -71,7 +84,7 @@ def _panel(ax: Axes, lines: pd.DataFrame) -> None:
             for height in y:
                 ax.text(0, height, "diverged", size=6, ha="center", va="center")
             continue
-        colour = LOOKS[verdict][0]
+        colour = COLOURS[verdict]
         ax.hlines(y, part["low"], part["high"], color=colour, lw=1.1)
         ax.plot(part["difference"], y, **_marker(protocol, colour))
     reach = 1.6 * np.nanmax([3 * linear, *lines["low"].abs(), *lines["high"].abs()])
@@ -90,10 +103,14 @@ def _marker(protocol: str, colour: str) -> dict:
     return {"marker": MARKERS[protocol], "ms": 3.2, "color": colour, "mfc": face, "ls": ""}
 
 
-def _legend(figure: Figure) -> None:
+def _legend(figure: Figure, sides: tuple[str, str]) -> None:
+    words = dict(zip(("supported", "not supported"), sides, strict=True))
     names = {"published": "as published", "as written": "as written"}
     handles = [
-        *(Line2D([], [], color=colour, label=label) for colour, label in LOOKS.values()),
+        *(
+            Line2D([], [], color=colour, label=words.get(key, key))
+            for key, colour in COLOURS.items()
+        ),
         *(Line2D([], [], label=name, **_marker(key, "0.3")) for key, name in names.items()),
         Patch(color=BAND, label="below the minimum effect"),
     ]

@@ -139,6 +139,17 @@ def test_comparisons_are_evaluated_and_drawn_under_their_own_protocols():
     assert sorted(map(tuple, intervals)) == sorted(map(tuple, wanted))
 
 
+def test_a_verdict_on_several_rows_stands_beside_a_bracket_round_them():
+    tests = pd.DataFrame({"row": list("abc"), "group": "claim", "panel": "", "metric": "nll"})
+    tests = tests.assign(protocol="published", verdict="supported", minimum=0.02)
+    tests = tests.assign(low=-2.0, difference=-1.5, high=-1.0)
+    (ax,) = forest(tests, {("claim", "a"): "holds", ("claim", "b", "c"): "mixed"}).axes
+    heights = {text.get_text(): text.get_position()[1] for text in ax.texts}
+    assert heights == pytest.approx({"holds": 1, "mixed": 2.5})
+    (bracket,) = (line.get_ydata() for line in ax.lines if not line.get_clip_on())
+    assert 1.5 < min(bracket) < 2 and 3 < max(bracket) < 3.5
+
+
 def test_orderings_and_swaps():
     cells = pd.DataFrame(
         {"method": list("abc"), "mean": [1.0, 1.1, 1.05], "se": 0.1}
