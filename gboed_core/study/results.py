@@ -27,8 +27,6 @@ COLUMNS = (
 Pair = tuple[Hashable, Hashable]
 """The names of a method and of a scenario."""
 
-_FIRST = object()
-
 
 class UnreliableRunsWarning(UserWarning):
     """Some runs diverged, did not converge, or have no finite score."""
@@ -109,7 +107,7 @@ class Comparison:
 
     def differences(
         self,
-        baseline: Hashable = _FIRST,
+        baseline: Hashable = ...,
         metrics: str | Sequence[str] | None = None,
         level: float = 0.95,
     ) -> DataFrame:
@@ -118,7 +116,7 @@ class Comparison:
         The runs are paired by replication, so the intervals are narrower than those of `summary`.
         """
         methods = list(dict.fromkeys(method for method, _ in self._arrays))
-        baseline = methods[0] if baseline is _FIRST else baseline
+        baseline = methods[0] if baseline is ... else baseline
         checks.one_of("baseline", baseline, *methods)
         if len(methods) == 1:
             raise ValueError("there is only one method, and so no difference")
