@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 import matplotlib as mpl
+from IPython import get_ipython
 from matplotlib.colors import LinearSegmentedColormap, hsv_to_rgb, to_hex, to_rgb
 from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
@@ -75,7 +76,12 @@ RC: dict[Any, Any] = {
 
 
 def use() -> None:
-    """Apply the style to the figures made from here on."""
+    """Apply the style to the figures made from here on.
+
+    A notebook stores them at twice the resolution at which it shows them, so that they stay sharp.
+    """
+    if shell := get_ipython():
+        shell.run_line_magic("config", "InlineBackend.figure_formats = ['retina']")
     mpl.rcParams.update(RC)
     drawn.store_with_pictures()
 
