@@ -157,6 +157,15 @@ def show(cells: pd.DataFrame, note: str) -> HTML:
     return HTML(f"{text}<p>{html.escape(_footer(cells, note))}</p>")
 
 
+def labelled(frame: pd.DataFrame) -> pd.DataFrame:
+    """A copy for display, with methods and scenarios named as in the figures and tables."""
+
+    def name(label: object) -> object:
+        return style.label(SCENARIO_NAMES[label]) if isinstance(label, str) else label
+
+    return frame.rename(index=name, columns=name)
+
+
 def write_csv(frame: pd.DataFrame, path: Path) -> None:
     """Write `csv_text`, whole or not at all."""
     path.parent.mkdir(parents=True, exist_ok=True)
