@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from gboed_core import loop
+from gboed_core._support import progress
 from gboed_core.beliefs import Belief, Particles
 from gboed_core.beyond.design import exchange, pattern_search
 from gboed_core.beyond.estimators.information import Focus, Information, Pairwise, rate
@@ -73,6 +74,7 @@ class DesignProblem:
             )
         return Candidates(left)
 
+    @progress.task("Choosing designs")
     def solve(self, size: int) -> Tensor:
         """The designs, (size, dim)."""
         space = self.space(size)
@@ -107,7 +109,8 @@ class DesignProblem:
         """Each design is the best beside those pending and those chosen before it."""
         usual = self.method.search if self.candidates is None else pattern_search.PatternSearch()
         search, problem = usual if self.search is None else self.search, self
-        for _ in range(size):
+        for k in range(size):
+            progress.report(f"{k}/{size}")
             utility = problem._utility()
             rng = self.rng.select(0).child("design", utility.step)
             design = given_search.choose(search, utility, rng)

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gboed_core._support import progress
 from gboed_core.beliefs import Belief
 from gboed_core.beyond.smc.fit import Fit, noise_factors, with_noise
 from gboed_core.models import Model
@@ -24,6 +25,7 @@ SUMMARY = ("mean", "sd", "lower", "upper")
 
 
 @torch.no_grad()
+@progress.task("Predicting")
 def predictions(model: Model, belief: Belief, designs: Tensor, level: float = 0.9) -> DataFrame:
     """Moments are exact given the belief's points where torch knows them. The rest is by draws."""
     if not 0 < level < 1:

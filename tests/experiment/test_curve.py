@@ -14,7 +14,6 @@ from scipy.integrate import odeint, solve_ivp
 from torch import distributions as dist
 
 import gboed_core as gb
-from gboed_core.experiment.models import progress
 from gboed_core.randomness import Random
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -373,7 +372,7 @@ def test_a_solver_whose_error_exceeds_the_noise_is_reported():
         gb.CurveModel(function, PRIOR, BOX, 1e-6)
 
 
-def test_one_solve_serves_every_design_and_shows_a_bar(monkeypatch, capsys):
+def test_one_solve_serves_every_design():
     calls = []
 
     def function(t, a, k):
@@ -382,14 +381,10 @@ def test_one_solve_serves_every_design_and_shows_a_bar(monkeypatch, capsys):
 
     model = gb.CurveModel(function, PRIOR, BOX, 0.03)
     theta = torch.tensor([[0.0, -1], [0.1, -1], [0, -1.2]]).repeat(5, 1)
-    monkeypatch.setattr(progress, "PATIENCE", 0)
-    calls.clear(), capsys.readouterr()
+    calls.clear()
     model.outcome(theta, torch.tensor(TIMES)[:, None, None])
     full = [t.tolist() for t in calls if len(t) > 2]  # The rest are a check at the two edges.
     assert full == [sorted(set(TIMES))] * 3 and len(calls) < len(theta)
-    assert "0/3" in capsys.readouterr().err
-    gb.CurveModel(masks, PRIOR, BOX, 0.03, progress=False)
-    assert not capsys.readouterr().err
 
 
 def costs_its_rate(rates):

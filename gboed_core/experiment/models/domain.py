@@ -12,11 +12,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gboed_core._support import progress
 from gboed_core.experiment.models import call_checks
 from gboed_core.experiment.models.arguments import Bound
 from gboed_core.experiment.models.calls import UndefinedError, Values, described, quietly
 from gboed_core.experiment.models.marginals import Marginals
-from gboed_core.experiment.models.progress import Progress
 from gboed_core.randomness import Random
 from gboed_core.spaces import Box, Space
 
@@ -34,9 +34,9 @@ class Curves:
         space: Space,
         pointwise: bool,
         slow: bool,
-        progress: bool,
+        shows_progress: bool,
     ) -> None:
-        self._prior, self._progress, self._edges = prior, Progress(progress), _edges(space)
+        self._prior, self._shows_progress, self._edges = prior, shows_progress, _edges(space)
         self.size = prior.size
         draws = prior.sample(1024, Random("trial"))
         self._scale = (draws.quantile(0.84, 0) - draws.quantile(0.16, 0)) / 2
@@ -112,19 +112,21 @@ class Curves:
     def _table(self, theta: Tensor, designs: np.ndarray) -> np.ndarray:
         if not len(theta):
             return np.empty((0, len(designs)))
-        if self.broadcasts:
-            with quietly():
-                curves = self._caller.checked(designs, self._values(theta))
-            if curves is not None:
-                return curves
-        distinct, places = np.unique(theta.numpy(), axis=0, return_inverse=True)
-        return self._each(torch.from_numpy(distinct), designs)[places.reshape(-1)]
+        with progress.task("calling the function", self._shows_progress):
+            if self.broadcasts:
+                with quietly():
+                    curves = self._caller.checked(designs, self._values(theta))
+                if curves is not None:
+                    return curves
+            distinct, places = np.unique(theta.numpy(), axis=0, return_inverse=True)
+            return self._each(torch.from_numpy(distinct), designs)[places.reshape(-1)]
 
     def _each(self, theta: Tensor, designs: np.ndarray) -> np.ndarray:
         values = self._values(theta)
         curves = np.full((len(theta), len(designs)), np.nan)
         with quietly():
-            for row in self._progress.over(len(theta)):
+            for row in range(len(theta)):
+                progress.report(f"{row}/{len(theta)}")
                 curves[row] = self._caller.one_or_nan(designs, values, row)
         return curves
 
