@@ -12,7 +12,7 @@ from gboed_core import checks
 from gboed_core.beliefs import Belief
 from gboed_core.beyond.losses.outliers import is_unknown_outliers
 from gboed_core.beyond.smc.fit import Fit, noise_factors
-from gboed_core.beyond.smc.noise import factor
+from gboed_core.beyond.smc.noise import NoiseFactor, NoisePrior
 from gboed_core.beyond.smc.region import Region, is_slow, least_squares_fit
 from gboed_core.beyond.smc.sampler import refuse_undefined
 from gboed_core.beyond.smc.scale_mixture import ScaleMixturePrior
@@ -46,12 +46,13 @@ class CheckedSMC:
     posterior prefers.
 
     With an `inflation_probability` above zero, the model's prior becomes a `ScaleMixturePrior`.
-    With `noise`, a factor on the stated noise is learnt too. A slow model is kept to a `Region`.
+    With `noise=True`, a factor on the stated noise is learnt too; a `NoisePrior` says what else to
+    learn in its place. A slow model is kept to a `Region`.
     """
 
     particles: int = 1024
     inflation_probability: float = 0.0
-    noise: bool = False
+    noise: bool | NoisePrior = False
     attempts: int = 3
 
     def __post_init__(self) -> None:
@@ -77,7 +78,12 @@ class CheckedSMC:
             return torch.stack([getattr(fit, name) for fit in fits])
 
         noise = stacked("noise") if self.noise else None
-        return Fit(stacked("theta"), data, stacked("agreed"), stacked("weights"), noise, mixture)
+        results = stacked("theta"), data, stacked("agreed"), stacked("weights"), noise
+        return Fit(*results, mixture, self._noise_prior(data))
+
+    def _noise_prior(self, data: Data) -> NoisePrior:
+        prior = self.noise if isinstance(self.noise, NoisePrior) else NoiseFactor()
+        return prior.given(data.outcomes)
 
     def _scale_mixture(self, prior: Belief, previous: Belief) -> ScaleMixturePrior | None:
         """That of the previous fit if it is the same, since making one draws from the prior."""
@@ -93,14 +99,17 @@ class CheckedSMC:
     ) -> Fit:
         stream = rng.child("moves").to(torch.float64)
         region = Region(model.prior) if is_slow(model) else None
+        noise_prior = self._noise_prior(data)
 
         def target_after(known: int) -> Target:
-            return Target(model, loss, prior, self.noise, data, known, previous, rng, region)
+            noise = noise_prior if self.noise else None
+            return Target(model, loss, prior, noise, data, known, previous, rng, region)
 
         def fit(state: SMCState, agreed: bool) -> Fit:
             points = state.points.to(rng.dtype)
             theta, noise = (points[:-1], points[-1]) if self.noise else (points, None)
             bare = Fit(theta.mT, data, torch.tensor(agreed), torch.ones(len(data)), noise)
+            bare = replace(bare, noise_prior=noise_prior)
             return replace(bare, weights=weights(model, loss, bare, data))
 
         alternatives = []
@@ -142,8 +151,8 @@ class CheckedSMC:
             state = resample(state, shares, stream, size)
             for alternative in alternatives:
                 state, agreed = inject_mode(state, agreed, alternative, target, stream)
-            if may_hide_outliers and factor(state.points[-1]).median() > 1:
-                plain = Target(model, loss, prior, False, data, 0, previous, rng, region)
+            if may_hide_outliers and _more_noise(noise_prior, state.points[-1]):
+                plain = Target(model, loss, prior, None, data, 0, previous, rng, region)
                 alternatives.append(_at_stated_noise(plain, size, stream))
                 state, agreed = inject_mode(state, agreed, alternatives[-1], target, stream)
                 may_hide_outliers = False
@@ -157,11 +166,16 @@ class CheckedSMC:
         old, known = previous.data, len(previous.data)
         return (
             bool(previous.agreed)
-            and (previous.noise is not None) == self.noise
+            and (previous.noise is not None) == bool(self.noise)
+            and previous.noise_prior == self._noise_prior(data)
             and known < len(data)
             and torch.equal(old.designs, data.designs[:, :known])
             and torch.equal(old.outcomes, data.outcomes[:, :known])
         )
+
+
+def _more_noise(prior: NoisePrior, u: Tensor) -> bool:
+    return isinstance(prior, NoiseFactor) and bool(prior.factor(u).median() > 1)
 
 
 def _at_stated_noise(target: Target, size: int, rng: Random) -> Tensor:

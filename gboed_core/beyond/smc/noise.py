@@ -1,10 +1,12 @@
-"""A factor on the stated noise, which the data may revise.
+"""What the data may revise about a model's noise: its level, or its form.
 
-The sampler carries one more coordinate, u ~ N(0, 1), and `factor(u)` multiplies the noise sd.
+The sampler carries one more coordinate, u ~ N(0, 1), and a `NoisePrior` says what u does.
 """
 
 from __future__ import annotations
 
+import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import torch
@@ -29,6 +31,62 @@ def factor(u: Tensor) -> Tensor:
     """
     above, below = (u - 0.674).relu(), (-2 - u).relu()
     return (1 + 2.5 * above + above.square().square() / 4) * exp(-2.3 * (0.7 * below).tanh())
+
+
+class NoisePrior(ABC):
+    """A prior on the noise, as a function of u ~ N(0, 1)."""
+
+    @abstractmethod
+    def revise(self, outcome: Distribution, u: Tensor) -> Distribution:
+        """The outcome with the noise that u stands for. u broadcasts against its batch shape."""
+
+    def given(self, outcomes: Tensor) -> NoisePrior:
+        """The prior for a fit to these outcomes, from which it may take its units."""
+        return self
+
+
+@dataclass(frozen=True)
+class NoiseFactor(NoisePrior):
+    """The stated sd is multiplied by `factor(u)`."""
+
+    def factor(self, u: Tensor) -> Tensor:
+        return factor(u)
+
+    def revise(self, outcome: Distribution, u: Tensor) -> Distribution:
+        return rescaled(outcome, self.factor(u))
+
+
+@dataclass(frozen=True)
+class NoiseForm(NoisePrior):
+    """A Gaussian's variance is constant, or in part proportional to the square of its mean.
+
+    The model's own sd is that at a mean of the `typical` size. Means below the `smallest` size
+    count as that size. Otherwise an outcome of exactly zero, as at a dose of zero, would have no
+    noise, and would decide the form by itself.
+    """
+
+    typical: float = 1.0
+    smallest: float = 1.0
+
+    def given(self, outcomes: Tensor) -> NoiseForm:
+        """Both sizes are powers of two, so that most new observations leave them as they are."""
+        sizes = outcomes.abs()[outcomes != 0]
+        if not len(sizes):
+            return NoiseForm()
+        typical, smallest = math.log2(sizes.median()), math.log2(sizes.min())
+        return NoiseForm(2.0 ** round(typical), 2.0 ** math.floor(smallest))
+
+    def constant_share(self, u: Tensor) -> Tensor:
+        """The share of the variance that is constant, at the typical mean.
+
+        It is 1 with probability ½, below ½ with probability 0.37, and below 0.001 with 0.14.
+        """
+        return exp(-6 * u.clamp(0, 3).square())
+
+    def revise(self, outcome: Distribution, u: Tensor) -> Distribution:
+        share = self.constant_share(u)
+        size = outcome.mean.abs().clamp_min(self.smallest) / self.typical
+        return rescaled(outcome, (size * size * (1 - share) + share).sqrt())
 
 
 def rescaled(outcome: Distribution, by: Tensor) -> Distribution:
@@ -67,10 +125,11 @@ def has_fixed_noise(model: Model) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Rescaled(Model):
-    """`model` with its noise multiplied `by` a number, or else by the `factor` of a last θ."""
+    """`model` with its noise revised at a fixed `u`, or else at a last coordinate of θ."""
 
     model: Model
-    by: float | None = None
+    noise_prior: NoisePrior
+    u: float | None = None
 
     @property
     def prior(self) -> Belief:
@@ -82,11 +141,11 @@ class Rescaled(Model):
         return self.model.space
 
     def outcome(self, theta: Tensor, designs: Tensor) -> Distribution:
-        if self.by is not None:
-            return rescaled(self.model.outcome(theta, designs), theta.new_tensor(self.by))
-        return rescaled(
-            self.model.outcome(theta[..., :-1], designs), factor(theta[..., None, :, -1])
-        )
+        if self.u is None:
+            theta, u = theta[..., :-1], theta[..., None, :, -1]
+        else:
+            u = theta.new_tensor(self.u)
+        return self.noise_prior.revise(self.model.outcome(theta, designs), u)
 
     def parameters(self, theta: Tensor) -> dict[str, Tensor]:
-        return self.model.parameters(theta if self.by is not None else theta[..., :-1])
+        return self.model.parameters(theta[..., :-1] if self.u is None else theta)

@@ -8,7 +8,7 @@ from gboed_core.beliefs import Belief
 from gboed_core.beyond.losses.calibration import observation_weights
 from gboed_core.beyond.losses.outliers import is_unknown_outliers
 from gboed_core.beyond.smc.fit import with_noise
-from gboed_core.beyond.smc.noise import Rescaled
+from gboed_core.beyond.smc.noise import NoisePrior, Rescaled
 from gboed_core.beyond.smc.region import Region
 from gboed_core.beyond.smc.state import LOG_ZERO, SMCState
 from gboed_core.inference import Data
@@ -22,7 +22,7 @@ BLOCK = 128
 
 
 class Target:
-    """Points are columns (q, n): θ, and then the noise's u if `noise` is learnt.
+    """Points are columns (q, n): θ, and then the noise's u if that has a prior.
 
     The first `known` observations are in the base density that the sampler starts from, and the
     rest are its increment. `previous` tunes an adaptive loss. Outside a `region` the density is
@@ -34,14 +34,15 @@ class Target:
         model: Model,
         loss: Loss,
         prior: Belief,
-        noise: bool,
+        noise: NoisePrior | None,
         data: Data,
         known: int,
         previous: Belief,
         rng: Random,
         region: Region | None = None,
     ) -> None:
-        self.model, self.prior, self.noise = Rescaled(model) if noise else model, prior, noise
+        self.model = Rescaled(model, noise) if noise else model
+        self.prior, self.noise = prior, noise
         self.known, self.dtype, self.region = known, rng.dtype, region
         self.blocks = [
             (block, block.tune(model, loss, previous, len(data), rng))
