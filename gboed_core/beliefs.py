@@ -20,14 +20,49 @@ from gboed_core.randomness import Random
 
 
 class Belief(ABC):
-    """Anything that θ can be drawn from."""
+    """A distribution of θ, such as a model's `prior` or an experiment's `belief`.
+
+    θ is a flat vector of p unconstrained numbers. `Model.parameters` gives them names and units.
+
+    Examples
+    --------
+    >>> from gboed_core.randomness import Random
+    >>> prior = gb.LinearRegression().prior
+    >>> theta = prior.sample(5, Random(0))
+    >>> theta.shape, prior.log_prob(theta).shape, prior.points(64).shape
+    (torch.Size([5, 2]), torch.Size([5]), torch.Size([64, 2]))
+    """
 
     @abstractmethod
     def sample(self, n: int, rng: Random) -> Tensor:
-        """n independent draws, of shape (..., n, p)."""
+        """Draw θ.
+
+        Parameters
+        ----------
+        n : int
+            The number of independent draws.
+        rng : Random
+            The source of random numbers.
+
+        Returns
+        -------
+        Tensor
+            Of shape (..., n, p).
+        """
 
     def points(self, n: int) -> Tensor:
-        """At most n fixed, equally weighted points that stand for the belief: (..., n, p)."""
+        """Equally weighted values of θ that represent the belief, and are the same at every call.
+
+        Parameters
+        ----------
+        n : int
+            The most to return. A belief made of particles may give fewer.
+
+        Returns
+        -------
+        Tensor
+            Of shape (..., n, p).
+        """
         return self.sample(n, Random("points"))
 
     def select(self, row: int) -> Belief:
@@ -39,14 +74,50 @@ class Belief(ABC):
         return model
 
     def log_prob(self, theta: Tensor) -> Tensor:
-        """The log density, (..., n, p) → (..., n). Priors have one; particles do not."""
+        """The log density of θ.
+
+        Parameters
+        ----------
+        theta : Tensor
+            Of shape (..., n, p).
+
+        Returns
+        -------
+        Tensor
+            Of shape (..., n).
+
+        Raises
+        ------
+        NotImplementedError
+            If the belief has no density. Priors have one, and particles do not.
+        """
         raise NotImplementedError(f"{type(self).__name__} has no density")
 
 
 class Gaussian(Belief):
-    """N(mean, S Sᵀ), with `mean` of shape (..., p).
+    """The `~gboed_core.beliefs.Belief` N(mean, S Sᵀ).
 
-    `scale` is S: standard deviations (..., p), or a Cholesky factor (..., p, p).
+    Parameters
+    ----------
+    mean : array_like
+        Of shape (..., p).
+    scale : array_like
+        S: one standard deviation, one for each parameter (..., p), or the Cholesky factor of the
+        covariance (..., p, p).
+
+    Raises
+    ------
+    ValueError
+        If a value is not finite, the shapes disagree, or the diagonal of S is not above zero.
+
+    Examples
+    --------
+    Once the slope is known, a design at ξ = 4 is hardly better than one at 0.
+
+    >>> belief = gb.Gaussian([0, 1], [1, 0.01])
+    >>> model, estimator = gb.LinearRegression(), gb.Quadrature()
+    >>> gb.bayesian_eig(model, [0, 4], belief=belief, estimator=estimator).value.numpy().round(1)
+    array([0.3, 0.3])
     """
 
     def __init__(self, mean: object, scale: object) -> None:
@@ -72,6 +143,7 @@ class Gaussian(Belief):
 
     @property
     def sd(self) -> Tensor:
+        """The standard deviation of each parameter, (..., p)."""
         return self.scale if self.diagonal else self.scale.norm(dim=-1)
 
     def sample(self, n: int, rng: Random) -> Tensor:

@@ -15,11 +15,33 @@ _KNOWN_INFINITE: set[type] = set()
 
 
 class EIGWarning(UserWarning):
-    """An estimate of the EIG may be far off."""
+    """An estimate of the EIG may be far off. The message says why, and what to try.
+
+    Examples
+    --------
+    Under a vague prior, the paper's 100 inner draws are too few.
+
+    >>> import warnings
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     eig = gb.bayesian_eig(gb.LinearRegression(prior_sd=30), [4])
+    >>> caught[0].category.__name__
+    'EIGWarning'
+    """
 
 
 class LowESSWarning(EIGWarning):
-    """A few draws carry most of the importance weight."""
+    """A few draws carry most of the importance weight, or may do. It is a kind of `EIGWarning`.
+
+    Examples
+    --------
+    At a small ω, exp(−ω ℓ) is much wider than the model that the outcomes are drawn from.
+
+    >>> import warnings
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     eig = gb.gibbs_eig(gb.LinearRegression(), gb.NegativeLogLikelihood(0.05), [2])
+    >>> caught[0].category.__name__
+    'LowESSWarning'
+    """
 
 
 def pareto_k(weights: Tensor) -> Tensor:

@@ -31,7 +31,23 @@ from gboed_core.randomness import Random
 
 
 class EIG(NamedTuple):
-    """An estimate in nats, its standard error and its effective sample size, for each design."""
+    """Estimates of the EIG. Each field has shape (n,), with a value for each design.
+
+    Attributes
+    ----------
+    value : Tensor
+        The estimate, in nats.
+    stderr : Tensor
+        Its Monte Carlo standard error, which does not include any bias.
+    ess : Tensor
+        The effective sample size of the importance weights.
+
+    Examples
+    --------
+    >>> value, stderr, ess = gb.bayesian_eig(gb.LinearRegression(), [0, 1, 2])
+    >>> value.shape
+    torch.Size([3])
+    """
 
     value: Tensor
     stderr: Tensor
@@ -50,7 +66,22 @@ class EIG(NamedTuple):
 
 
 class BoundedEIG(EIG):
-    """An `EIG` that also holds estimates of two bounds, and Pareto's k̂ of its outer weights."""
+    """An `EIG` with estimates of two bounds. It still unpacks as `value, stderr, ess`.
+
+    Attributes
+    ----------
+    lower, upper : Tensor
+        The bounds at each design. They hold in expectation, so allow for `stderr`.
+    pareto_k : Tensor
+        One number: the largest Pareto shape found among the designs' importance weights. Above
+        0.7, the weights are too heavy-tailed to trust.
+
+    Examples
+    --------
+    >>> eig = gb.bayesian_eig(gb.LinearRegression(), [2])
+    >>> bool(eig.lower < eig.upper)
+    True
+    """
 
     lower: Tensor
     upper: Tensor
@@ -84,15 +115,36 @@ def self_normalised_weights(log_gibbs: Tensor, log_likelihood: Tensor) -> Tensor
 
 @dataclass(frozen=True)
 class NestedMonteCarlo:
-    """The paper's estimator. All N outer draws of a design share its M inner draws.
-
-    `weighted=False` sets Z_i = 1/N, the variant of Appendix B.3. `share` says what the designs have
-    in common: "nothing" as in the paper, the "outer" draws of θ, or "all" their random numbers,
-    which gives a smooth curve. `interpolate=False` forces the direct double sum.
+    """The paper's estimator (Theorem 1). All N outer draws of a design share its M inner draws.
 
     The standard error adds the variance from the outer draws to that from the inner ones. It
     leaves out the upward bias of a finite M, and is too small when the weights have collapsed.
-    That bias makes the estimate an upper bound. With `bounds`, a lower one comes with it.
+
+    Parameters
+    ----------
+    n_outer, n_inner : int
+        N and M.
+    weighted : bool
+        False sets Z_i = 1/N, the variant of Appendix B.3.
+    share : {"nothing", "outer", "all"}
+        What the designs have in common: nothing as in the paper, the outer draws of θ, or all
+        their random numbers, which gives a smooth curve.
+    interpolate : bool
+        For a Gaussian outcome, interpolate the inner sum in y. False forces the double sum.
+    bounds : bool
+        Also estimate a lower bound; the estimate itself is an upper one. `gibbs_eig` always does.
+
+    Raises
+    ------
+    ValueError
+        If N or M is not a positive whole number, or `share` is unknown.
+
+    Examples
+    --------
+    >>> smooth = gb.NestedMonteCarlo(n_outer=2000, share="all")
+    >>> eig = gb.bayesian_eig(gb.LinearRegression(), [0, 1, 2], estimator=smooth)
+    >>> int(eig.value.argmax())
+    2
     """
 
     n_outer: int = 10_000
@@ -186,12 +238,51 @@ def gibbs_eig(
     step: int = 1,
     estimator: Estimator | None = None,
 ) -> EIG:
-    """The Gibbs EIG of each design, under the model's prior unless a `belief` is given.
+    """Estimate the Gibbs EIG of each design, divided by the pseudo-joint's mass (Theorem 1).
 
-    `designs` has shape (n,) or (n, dim). `step` is the experiment's number, for a decaying c.
-    The paper's estimator is used with `n_outer` and `n_inner` draws; an `estimator` such as
-    `Quadrature()` or `NestedMonteCarlo(weighted=False)` replaces it, and those two numbers with it.
-    A Monte Carlo result also has `lower` and `upper` bounds. A poor estimate draws a warning.
+    Parameters
+    ----------
+    model : Model
+        The prior and the likelihood.
+    loss : Loss
+        The loss, with its learning rate ω.
+    designs : array_like
+        Of shape (n, dim), or (n,) if dim is 1. A table's columns are matched by name.
+    n_outer, n_inner : int
+        The paper's N and M. They are ignored if an `estimator` is given.
+    seed : int
+        The seed of the Monte Carlo draws.
+    belief : Belief, optional
+        The distribution of θ, such as an experiment's `belief`. By default, the model's prior.
+    step : int
+        The experiment's number, from 1, for a loss whose c decays.
+    estimator : optional
+        `NestedMonteCarlo` (the default), `Quadrature`, `WideProposal` or `VariationalEIG`.
+
+    Returns
+    -------
+    EIG
+        The `value` in nats, `stderr` and `ess` of each design. A Monte Carlo estimator gives a
+        `~gboed_core.eig.BoundedEIG`, which also has `lower` and `upper` bounds.
+
+    Raises
+    ------
+    TypeError
+        If `loss` is not a `Loss`.
+    ValueError
+        If the designs or the belief do not fit the model, or the loss gives NaN or infinity.
+
+    Warns
+    -----
+    EIGWarning
+        If the estimate may be far off.
+
+    Examples
+    --------
+    >>> loss = gb.ScoreMatching(omega=0.5)
+    >>> eig = gb.gibbs_eig(gb.LinearRegression(), loss, [0, 2], estimator=gb.Quadrature())
+    >>> eig.value.numpy().round(1)
+    array([0.3, 0.9])
     """
     if not isinstance(loss, Loss):
         raise TypeError(f"loss must be a Loss, such as NegativeLogLikelihood(), not {loss!r}")
@@ -222,7 +313,45 @@ def bayesian_eig(
     belief: Belief | None = None,
     estimator: Estimator | None = None,
 ) -> EIG:
-    """The Bayesian EIG: the Gibbs EIG of the negative log-likelihood at ω = 1."""
+    """Estimate the Bayesian EIG: the Gibbs EIG of the negative log-likelihood at ω = 1.
+
+    Parameters
+    ----------
+    model : Model
+        The prior and the likelihood.
+    designs : array_like
+        Of shape (n, dim), or (n,) if dim is 1. A table's columns are matched by name.
+    n_outer, n_inner : int
+        The paper's N and M. They are ignored if an `estimator` is given.
+    seed : int
+        The seed of the Monte Carlo draws.
+    belief : Belief, optional
+        The distribution of θ, such as an experiment's `belief`. By default, the model's prior.
+    estimator : optional
+        `NestedMonteCarlo` (the default), `Quadrature`, `WideProposal` or `VariationalEIG`.
+
+    Returns
+    -------
+    EIG
+        The `value` in nats, `stderr` and `ess` of each design, as from `gibbs_eig`.
+
+    Raises
+    ------
+    ValueError
+        If the designs or the belief do not fit the model, or the estimate is not finite.
+
+    Warns
+    -----
+    EIGWarning
+        If the estimate may be far off.
+
+    Examples
+    --------
+    The exact value at ξ = 2 is ½ log(2 + ξ²) = 0.896.
+
+    >>> gb.bayesian_eig(gb.LinearRegression(), [2], n_inner=2000).value.numpy().round(1)
+    array([0.9])
+    """
     loss = NegativeLogLikelihood()
     return gibbs_eig(
         model, loss, designs, n_outer, n_inner, seed, belief=belief, estimator=estimator

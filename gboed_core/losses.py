@@ -28,7 +28,39 @@ PREDICTIVE_DRAWS = 1000
 
 @dataclass(frozen=True)
 class Loss(ABC):
-    """A loss, with its learning rate ω."""
+    """The base class of losses. To write your own, subclass it and define `__call__`.
+
+    Losses are frozen dataclasses, so give yours any settings as fields under
+    `@dataclass(frozen=True)`.
+
+    Parameters
+    ----------
+    omega : float
+        The learning rate ω.
+
+    Attributes
+    ----------
+    finite_mass : bool
+        Set it in a subclass if exp(−ω ℓ) has a finite integral over y. `Quadrature` then covers
+        six times `width` on each side of a Gaussian mean, in place of its `window`.
+
+    Raises
+    ------
+    ValueError
+        If ω is not above zero.
+    TypeError
+        If a subclass assigns to a field such as `omega` in its body, where that has no effect.
+
+    Examples
+    --------
+    >>> class Absolute(gb.Loss):
+    ...     def __call__(self, outcome, y):
+    ...         return (y - outcome.mean).abs()
+    >>> loss, y = Absolute(omega=0.5), torch.tensor(3.0)
+    >>> outcome = torch.distributions.Normal(0.0, 1.0)
+    >>> loss(outcome, y), loss.log_gibbs(outcome, y)
+    (tensor(3.), tensor(-1.5000))
+    """
 
     omega: float = 1.0
 
@@ -63,10 +95,39 @@ class Loss(ABC):
 
     @abstractmethod
     def __call__(self, outcome: Distribution, y: Tensor) -> Tensor:
-        """ℓ, with y broadcast against the batch shape as in `outcome.log_prob(y)`."""
+        """The loss ℓ_θ(ξ, y), without ω.
+
+        Parameters
+        ----------
+        outcome : torch.distributions.Distribution
+            p(y | θ, ξ), for a batch of designs and values of θ.
+        y : Tensor
+            Outcomes, which broadcast against the batch.
+
+        Returns
+        -------
+        Tensor
+            Shaped like `outcome.log_prob(y)`.
+
+        Examples
+        --------
+        >>> gb.ScoreMatching()(torch.distributions.Normal(0.0, 1.0), torch.tensor([0.0, 3.0]))
+        tensor([-2., 7.])
+        """
 
     def log_gibbs(self, outcome: Distribution, y: Tensor) -> Tensor:
-        """−ω ℓ, the log of the generalised likelihood."""
+        """−ω ℓ, the log of the generalised likelihood.
+
+        Parameters
+        ----------
+        outcome, y
+            As for `__call__`.
+
+        Returns
+        -------
+        Tensor
+            Shaped like `outcome.log_prob(y)`.
+        """
         return -self.omega * self(outcome, y)
 
     def cases(self, outcome: Distribution, y: Tensor) -> list[Tensor]:
@@ -77,20 +138,68 @@ class Loss(ABC):
         return [self.log_gibbs(outcome, y)]
 
     def tuned(self, predictive: Distribution, step: int) -> Loss:
-        """This loss for experiment `step`, at the designs of `predictive`.
+        """Fix any settings that depend on the current belief or on the experiment's number.
 
-        `predictive` is the outcome at m designs under n draws of the current belief: (..., m, n).
+        Parameters
+        ----------
+        predictive : torch.distributions.Distribution
+            The outcome at m designs under n draws from the belief, with batch shape (..., m, n).
+        step : int
+            The experiment's number, from 1.
+
+        Returns
+        -------
+        Loss
+            The loss to use at those designs. By default it is this one.
+
+        Examples
+        --------
+        >>> predictive = torch.distributions.Normal(torch.zeros(1, 100), 2.0)
+        >>> gb.WeightedScoreMatching(c="predictive").tuned(predictive, 1).c
+        tensor([[2.]])
         """
         return self
 
     def width(self, sd: Tensor) -> Tensor:
-        """The distance in y over which exp(−ω ℓ) changes, for Gaussian noise of this sd."""
+        """The distance in y over which exp(−ω ℓ) changes, by which estimators space their nodes.
+
+        Parameters
+        ----------
+        sd : Tensor
+            The standard deviation of a Gaussian outcome.
+
+        Returns
+        -------
+        Tensor
+            By default, `sd` itself.
+
+        Examples
+        --------
+        >>> gb.NegativeLogLikelihood(omega=0.25).width(torch.tensor(1.0))
+        tensor(2.)
+        """
         return sd
 
 
 @dataclass(frozen=True)
 class NegativeLogLikelihood(Loss):
-    """ℓ = −log p(y | θ, ξ). Bayes' rule at ω = 1, and the power likelihood otherwise."""
+    """ℓ = −log p(y | θ, ξ). Bayes' rule at ω = 1, and the power likelihood otherwise.
+
+    Parameters
+    ----------
+    omega : float
+        The learning rate ω.
+
+    Raises
+    ------
+    ValueError
+        If ω is not above zero.
+
+    Examples
+    --------
+    >>> gb.NegativeLogLikelihood()(torch.distributions.Exponential(1.0), torch.tensor(3.0))
+    tensor(3.)
+    """
 
     quadratic = True
     finite_mass = True
@@ -104,7 +213,23 @@ class NegativeLogLikelihood(Loss):
 
 @dataclass(frozen=True)
 class ScoreMatching(Loss):
-    """ℓ = ‖s‖² + 2 ∇·s, where s = ∇_y log p(y | θ, ξ)."""
+    """ℓ = ‖s‖² + 2 ∇·s, where s = ∇_y log p(y | θ, ξ) (Section 2.5).
+
+    Parameters
+    ----------
+    omega : float
+        The learning rate ω. For Gaussian noise of fixed variance σ², ω = σ² / 2 gives Bayes' rule.
+
+    Raises
+    ------
+    ValueError
+        If ω is not above zero, or the loss is used with a discrete outcome.
+
+    Examples
+    --------
+    >>> gb.ScoreMatching()(torch.distributions.Normal(0.0, 1.0), torch.tensor(3.0))
+    tensor(7.)
+    """
 
     quadratic = True
     finite_mass = True
@@ -121,9 +246,33 @@ class ScoreMatching(Loss):
 class WeightedScoreMatching(Loss):
     """ℓ = ‖r s‖² + 2 ∇·(r² s), with the IMQ weight r = amplitude · (1 + ‖y − γ‖² / c²)^(−½).
 
-    `c` is a number, "predictive" for the predictive sd (Laplante et al., 2025), or a schedule such
-    as `ExponentialDecay`. `centre` is γ: a number, or "predictive" for the predictive mean.
-    `amplitude` is ω unless given, as in the paper, so that an observation has weight ω³ at most.
+    The score s is that of `ScoreMatching`. The weight discounts an outcome far from γ.
+
+    Parameters
+    ----------
+    omega : float
+        The learning rate ω.
+    c : float, "predictive" or callable
+        The width of the weight: a number, the predictive sd (Laplante et al., 2025), or a
+        function of the experiment's number such as `ExponentialDecay`.
+    centre : float or "predictive"
+        γ: a number, or the predictive mean.
+    amplitude : float, optional
+        By default it is ω, as in the paper, so that an observation has weight ω³ at most.
+
+    Raises
+    ------
+    ValueError
+        If ω, c or the amplitude is not above zero, or the outcome is discrete. Also if the loss is
+        called directly, without `~Loss.tuned`, while c or γ is not a number.
+
+    Examples
+    --------
+    The loss is bounded, so a far outlier costs no more than a near one.
+
+    >>> loss = gb.WeightedScoreMatching(c=1.0, centre=0.0)
+    >>> loss(torch.distributions.Normal(0.0, 1.0), torch.tensor([100.0, 1000.0])).round()
+    tensor([1., 1.])
     """
 
     c: float | Literal["predictive"] | Callable[[int], float] = "predictive"

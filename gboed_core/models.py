@@ -24,31 +24,83 @@ from gboed_core.spaces import Box, Space
 
 
 class Model(ABC):
-    """The interface that the rest of the library works with."""
+    """The base class of models: a prior, a likelihood and a design space.
+
+    A subclass defines `prior`, `space`, `outcome` and `parameters`. For a model of your own,
+    `CurveModel`, `CustomModel` or `PyroModel` is usually less work.
+
+    Examples
+    --------
+    >>> model = gb.LinearRegression()
+    >>> theta, designs = torch.tensor([[1.0, 2.0]]), torch.tensor([[0.0], [3.0]])
+    >>> model.outcome(theta, designs).mean.tolist()
+    [[1.0], [7.0]]
+    >>> model.parameters(theta)
+    {'intercept': tensor([1.]), 'slope': tensor([2.])}
+    """
 
     @property
     @abstractmethod
     def prior(self) -> Belief:
-        """π(θ), over unconstrained θ."""
+        """π(θ): a `~gboed_core.beliefs.Belief` about the unconstrained θ."""
 
     @property
     @abstractmethod
     def space(self) -> Space:
-        """Where designs may be chosen."""
+        """Where designs may be chosen: a `Box` or `Candidates`."""
 
     @abstractmethod
     def outcome(self, theta: Tensor, designs: Tensor) -> Distribution:
         """p(y | θ, ξ) for every pair of a design and a θ.
 
-        Shapes: θ (..., n, p) and designs (..., m, dim) give batch shape (..., m, n).
+        Parameters
+        ----------
+        theta : Tensor
+            Of shape (..., n, p).
+        designs : Tensor
+            Of shape (..., m, dim).
+
+        Returns
+        -------
+        torch.distributions.Distribution
+            With batch shape (..., m, n).
         """
 
     @abstractmethod
     def parameters(self, theta: Tensor) -> dict[str, Tensor]:
-        """θ (..., p) by name, in the parameters' own units."""
+        """Give θ its names and units.
+
+        Parameters
+        ----------
+        theta : Tensor
+            Unconstrained values, of shape (..., p).
+
+        Returns
+        -------
+        dict of Tensor
+            Each parameter by name, in its own units.
+        """
 
     def identified(self, theta: Tensor) -> Tensor:
-        """Of the θ (..., p) that no data can tell from this one, the one that summaries use."""
+        """Choose one among the values of θ that no data can tell apart, for use in summaries.
+
+        Parameters
+        ----------
+        theta : Tensor
+            Of shape (..., p).
+
+        Returns
+        -------
+        Tensor
+            Of the same shape. By default it is `theta` itself.
+
+        Examples
+        --------
+        Location finding sorts its sources by their first coordinate.
+
+        >>> gb.LocationFinding(dim=1).identified(torch.tensor([2.0, -1.0]))
+        tensor([-1., 2.])
+        """
         return theta
 
     def select(self, row: int) -> Model:
@@ -84,7 +136,29 @@ def _independent(mean: object, sd: object, p: int, *names: str) -> Gaussian:
 
 @dataclass(frozen=True)
 class LinearRegression(Model):
-    """y ~ N(β₀ + β₁ ξ, σ²), with independent Gaussian priors on θ = (β₀, β₁)."""
+    """y ~ N(β₀ + β₁ ξ, σ²), with independent Gaussian priors on θ = (β₀, β₁).
+
+    The parameters are named "intercept" and "slope".
+
+    Parameters
+    ----------
+    sigma : float
+        σ, the sd of the noise.
+    prior_mean, prior_sd : float or sequence of float
+        One number for both parameters, or one for each.
+    bounds : (float, float)
+        The lowest and the highest design.
+
+    Raises
+    ------
+    ValueError
+        If an sd is not above zero, the prior does not fit θ, or the bounds are out of order.
+
+    Examples
+    --------
+    >>> gb.LinearRegression(prior_sd=[1, 3]).prior
+    Gaussian(mean=[0.0, 0.0], scale=[1.0, 3.0])
+    """
 
     sigma: float = 1.0
     prior_mean: float | Sequence[float] = 0.0
@@ -119,9 +193,31 @@ class LinearRegression(Model):
 class Pharmacokinetics(Model):
     """A drug's concentration ξ hours after a dose, with θ = log (k_a, k_e, V).
 
-    z = (dose / V) · k_a / (k_a − k_e) · (exp(−k_e ξ) − exp(−k_a ξ)), and
-    y ~ N(z, multiplicative_variance · z² + additive_variance).
-    `prior_mean` and `prior_sd` are those of the logarithms.
+    Its mean is z = (dose / V) · k_a / (k_a − k_e) · (exp(−k_e ξ) − exp(−k_a ξ)). The parameters are
+    named "k_a", "k_e" and "volume".
+
+    Parameters
+    ----------
+    dose : float
+        The amount of the drug that is given.
+    multiplicative_variance, additive_variance : float
+        y ~ N(z, multiplicative_variance · z² + additive_variance). The first may be zero.
+    prior_mean, prior_sd : float or sequence of float
+        Those of the independent Gaussian priors on the three logarithms: one number, or three.
+    bounds : (float, float)
+        The earliest and the latest time.
+
+    Raises
+    ------
+    ValueError
+        If the dose, a variance or an sd is out of range, the prior does not fit θ, or the bounds
+        are negative or out of order.
+
+    Examples
+    --------
+    >>> model = gb.Pharmacokinetics()
+    >>> round(model.parameters(model.prior.mean)["volume"].item())
+    20
     """
 
     dose: float = 400.0
@@ -163,10 +259,36 @@ class Pharmacokinetics(Model):
 
 @dataclass(frozen=True)
 class LocationFinding(Model):
-    """Find hidden sources β_k in `dim` dimensions, with θ = (β₁, …, β_K) laid end to end.
+    """Find hidden sources β_k from their total intensity, with θ = (β₁, …, β_K) laid end to end.
 
-    The outcome is the log intensity: y ~ N(log(b + Σ_k α / (m + ‖β_k − ξ‖²)), σ²), where b is
-    `background`, α is `strength` and m is `saturation`.
+    The outcome is the log intensity: y ~ N(log(b + Σ_k α / (m + ‖β_k − ξ‖²)), σ²). The parameters
+    are named "source_1", "source_2" and so on.
+
+    Parameters
+    ----------
+    dim : int
+        The number of coordinates of a source and of a design.
+    sigma : float
+        σ, the sd of the noise.
+    sources : int
+        K, the number of sources.
+    strength, background, saturation : float
+        α, b and m.
+    prior_mean, prior_sd : float or sequence of float
+        Those of the independent Gaussian priors: one number, or one for each coordinate of θ.
+    bounds : (float, float)
+        The range of each coordinate of a design.
+
+    Raises
+    ------
+    ValueError
+        If a count, an sd, α, b or m is not above zero, the prior does not fit θ, or the bounds are
+        out of order.
+
+    Examples
+    --------
+    >>> gb.LocationFinding(dim=3).space
+    Box([-4.0, -4.0, -4.0], [4.0, 4.0, 4.0])
     """
 
     dim: int = 2

@@ -26,11 +26,31 @@ validation of distributions, Pyro's stack of handlers, or the warnings filters."
 
 @dataclass(frozen=True)
 class Random:
-    """Successive draws advance the stream; `child`, `select` and `to` start afresh.
+    """A named stream of random numbers. Streams with the same name give the same numbers.
 
-    With `replications`, every draw gains a leading axis of that length, and row r depends on
-    `name` and `replications[r]` alone. `dtype` sets the precision of whatever is computed from
-    the draws. A `tabulated` stream makes large arrays of normal draws by a faster method.
+    Successive draws advance the stream; `child`, `select` and `to` start afresh.
+
+    Parameters
+    ----------
+    name : int or str
+        The seed.
+    replications : sequence of int, optional
+        Every draw then gains a leading axis, whose row r depends on `name` and `replications[r]`.
+    dtype : torch.dtype
+        The precision of the draws, and of whatever is computed from them.
+    tabulated : bool
+        Make large arrays of normal draws by a faster method.
+
+    Examples
+    --------
+    >>> from gboed_core.randomness import Random
+    >>> torch.equal(Random(0).normal(3), Random(0).normal(3))
+    True
+    >>> rng = Random(0).child("faults")
+    >>> rng.uniform(2, 3).shape, rng.integers(6, 4).shape
+    (torch.Size([2, 3]), torch.Size([4]))
+    >>> with rng.seeding_torch():
+    ...     count = torch.distributions.Poisson(3.0).sample()
     """
 
     name: int | str
@@ -39,7 +59,18 @@ class Random:
     tabulated: bool = False
 
     def child(self, *names: int | str) -> Random:
-        """An independent stream for one purpose, such as `child("fit", step)`."""
+        """An independent stream for one purpose.
+
+        Parameters
+        ----------
+        *names : int or str
+            The purpose, as in `child("fit", step)`.
+
+        Returns
+        -------
+        Random
+            The same stream for the same names, whatever has been drawn from this one.
+        """
         return replace(self, name="/".join(map(str, (self.name, *names))))
 
     def select(self, row: int) -> Random:
@@ -57,15 +88,35 @@ class Random:
         return () if self.replications is None else (len(self.replications),)
 
     def uniform(self, *shape: int) -> Tensor:
-        """Uniform draws inside (0, 1), of shape (*batch_shape, *shape)."""
+        """Uniform draws inside (0, 1).
+
+        Parameters
+        ----------
+        *shape : int
+            The size of each axis.
+
+        Returns
+        -------
+        Tensor
+            Of that shape, after any axis of replications.
+        """
         bits = self._bits(math.prod(shape)) >> 9
         return self._tensor((bits.astype(np.float32) + 0.5) * 2.0**-23, shape)
 
     def normal(self, *shape: int) -> Tensor:
-        """Standard normal draws, of shape (*batch_shape, *shape).
+        """Standard normal draws, by the Box–Muller transform on whole arrays.
 
-        By the Box–Muller transform on whole arrays. The radius has 31 random bits, so draws reach
-        6.6 sds, and the angle has 16.
+        The radius has 31 random bits, so draws reach 6.6 sds, and the angle has 16.
+
+        Parameters
+        ----------
+        *shape : int
+            The size of each axis.
+
+        Returns
+        -------
+        Tensor
+            Of that shape, after any axis of replications.
         """
         if self.tabulated and math.prod(shape) >= 1000:
             rows = [_looked_up(generator, math.prod(shape)) for generator in self._generators]
@@ -88,13 +139,32 @@ class Random:
         return self._tensor(draws[:, : math.prod(shape)], shape)
 
     def integers(self, high: int, *shape: int) -> Tensor:
-        """Uniform draws from 0, …, high − 1, of shape (*batch_shape, *shape)."""
+        """Uniform draws from 0, …, high − 1.
+
+        Parameters
+        ----------
+        high : int
+            The number of possible values.
+        *shape : int
+            The size of each axis.
+
+        Returns
+        -------
+        Tensor
+            Of that shape, after any axis of replications.
+        """
         draws = (self._bits(math.prod(shape)).astype(np.int64) * high) >> 32
         return torch.from_numpy(draws).reshape((*self.batch_shape, *shape))
 
     @contextmanager
     def seeding_torch(self) -> Iterator[None]:
-        """Let torch and Pyro distributions sample from this stream, then restore their state."""
+        """A context in which torch and Pyro distributions sample from this stream.
+
+        Yields
+        ------
+        None
+            Torch's own random state is restored afterwards.
+        """
         with GLOBAL_STATE, torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(int(self._generators[0].random_raw()))
             yield

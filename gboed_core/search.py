@@ -59,7 +59,24 @@ class RandomDesign:
 
 @dataclass(frozen=True)
 class GridSearch:
-    """The best of n evenly spaced values a coordinate, or of all the listed candidates."""
+    """A design search that takes the best point of a grid, or the best of all the candidates.
+
+    Parameters
+    ----------
+    n : int
+        The number of evenly spaced values of each coordinate of a `Box`.
+
+    Raises
+    ------
+    ValueError
+        At the time of the search, if the grid would have over ten million points.
+
+    Examples
+    --------
+    >>> model = gb.LinearRegression(bounds=(0, 4))
+    >>> float(gb.Experiment(model, gb.NegativeLogLikelihood(), search=gb.GridSearch(5)).ask())
+    4.0
+    """
 
     n: int = 100
 
@@ -70,14 +87,25 @@ class GridSearch:
 
 @dataclass(frozen=True)
 class RandomSearch:
-    """The best of n random candidates.
+    """A design search that takes the best of n random candidates.
 
-    Each (draws, keep) of `screens` first thins the candidates: it keeps those where the model's
-    mean varies most over a few draws of θ. With fixed noise the EIG rises with that variance, which
-    costs a small part of an estimate, so thousands of candidates can be considered.
+    Parameters
+    ----------
+    n : int
+        The number of candidates.
+    screens : tuple of (int, int)
+        Each pair (draws, keep) thins the candidates before any EIG is estimated. It keeps those
+        where the model's mean varies most over that many draws of θ. With fixed noise the EIG rises
+        with that variance, which is far cheaper to compute, so n can be in the thousands.
+    ends : bool
+        Make the candidates in a box densest near its ends, where GP-UCB puts most of its own. A few
+        dozen then find a narrow peak there, such as the one just after a drug's dose.
 
-    With `ends`, the candidates in a box are densest near its ends, where GP-UCB puts most of its
-    own. A few dozen then find a narrow peak there, such as the one just after a drug's dose.
+    Examples
+    --------
+    >>> model, search = gb.LinearRegression(bounds=(0, 4)), gb.RandomSearch(500, ((64, 10),))
+    >>> float(gb.Experiment(model, gb.NegativeLogLikelihood(), search=search).ask()) > 3.5
+    True
     """
 
     n: int = 500

@@ -8,9 +8,33 @@ from gboed_core.randomness import Random
 
 
 class Box:
-    """Every design with low ≤ ξ ≤ high. The bounds are numbers, or one number a coordinate.
+    """The design space of every ξ with low ≤ ξ ≤ high.
 
-    Bounds with labels, such as {"temp": 20, "ph": 5}, give the coordinates their `names`.
+    Parameters
+    ----------
+    low, high : float, array_like or dict
+        One number for each coordinate. Labels, as in a dict, give the coordinates their names.
+
+    Attributes
+    ----------
+    dim : int
+        The number of coordinates.
+    names : tuple of str or None
+        Their names, if they have any.
+
+    Raises
+    ------
+    ValueError
+        Unless the bounds are finite, with low < high in each coordinate.
+
+    Examples
+    --------
+    >>> from gboed_core.randomness import Random
+    >>> box = gb.Box({"temp": 20, "ph": 5}, {"temp": 40, "ph": 8})
+    >>> box.names, box.sample(3, Random(0)).shape
+    (('temp', 'ph'), torch.Size([3, 2]))
+    >>> box.grid(2).tolist()
+    [[20.0, 5.0], [20.0, 8.0], [40.0, 5.0], [40.0, 8.0]]
     """
 
     def __init__(self, low: object, high: object) -> None:
@@ -22,12 +46,41 @@ class Box:
             raise ValueError(f"bounds need low < high in each coordinate, not {low!r} and {high!r}")
 
     def sample(self, n: int, rng: Random) -> Tensor:
-        """n uniform designs."""
+        """Draw designs uniformly.
+
+        Parameters
+        ----------
+        n : int
+            The number of designs.
+        rng : Random
+            The source of random numbers.
+
+        Returns
+        -------
+        Tensor
+            Of shape (n, dim).
+        """
         low, width = self.low.to(rng.dtype), (self.high - self.low).to(rng.dtype)
         return (rng.uniform(self.dim, n) * width[:, None] + low[:, None]).mT
 
     def grid(self, n: int) -> Tensor:
-        """n evenly spaced values of each coordinate, ends included: n ** dim designs."""
+        """Evenly spaced designs.
+
+        Parameters
+        ----------
+        n : int
+            The number of values of each coordinate, both ends included.
+
+        Returns
+        -------
+        Tensor
+            Of shape (n ** dim, dim).
+
+        Raises
+        ------
+        ValueError
+            If that is over ten million designs.
+        """
         if n**self.dim > 10**7:
             raise ValueError(f"a grid of {n} values in {self.dim} dimensions is too large")
         ends = zip(self.low.tolist(), self.high.tolist(), strict=True)
@@ -39,7 +92,32 @@ class Box:
 
 
 class Candidates:
-    """A finite list of designs, of shape (n,) or (n, dim). A table's columns give `names`."""
+    """A design space that is a finite list.
+
+    Parameters
+    ----------
+    designs : array_like or table
+        Of shape (n,) or (n, dim). A table's columns give the coordinates their names.
+
+    Attributes
+    ----------
+    dim : int
+        The number of coordinates.
+    names : tuple of str or None
+        Their names, if they have any.
+
+    Raises
+    ------
+    ValueError
+        If there are no designs, or a value is not a finite number.
+
+    Examples
+    --------
+    >>> from gboed_core.randomness import Random
+    >>> doses = gb.Candidates([1, 10, 100])
+    >>> doses.grid(2).tolist(), doses.sample(5, Random(0)).shape
+    ([[1.0], [10.0], [100.0]], torch.Size([5, 1]))
+    """
 
     def __init__(self, designs: object) -> None:
         values, self.names = checks.table("designs", designs, point=False)
@@ -48,11 +126,35 @@ class Candidates:
         self.designs = checks.rows("designs", values, self.dim)
 
     def sample(self, n: int, rng: Random) -> Tensor:
-        """n candidates, drawn with replacement."""
+        """Draw candidates, with replacement.
+
+        Parameters
+        ----------
+        n : int
+            The number of designs.
+        rng : Random
+            The source of random numbers.
+
+        Returns
+        -------
+        Tensor
+            Of shape (n, dim).
+        """
         return self.designs[rng.integers(len(self.designs), n)]
 
     def grid(self, n: int) -> Tensor:
-        """All the candidates, whatever n is."""
+        """All the candidates.
+
+        Parameters
+        ----------
+        n : int
+            Ignored. It is here so that a search can treat candidates like a `Box`.
+
+        Returns
+        -------
+        Tensor
+            With a row for each candidate.
+        """
         return self.designs
 
     def __repr__(self) -> str:

@@ -20,15 +20,37 @@ from gboed_core.randomness import Random
 
 @dataclass(frozen=True)
 class Variational:
-    """Adam on the mean and the log sd, at a rate that falls from `rate` to `final_rate`.
+    """Fit a diagonal Gaussian to the Gibbs posterior, by Adam on its mean and log sd.
 
-    With several `draws` a step they come in opposite pairs and the KL term is exact, so that a
-    short fit converges. With one draw the KL term is sampled too, as in Pyro's `Trace_ELBO`:
-    `Variational(10_000, 1, 0.005, 0.005)` is the paper's fit.
+    `Variational(10_000, 1, 0.005, 0.005)` is the paper's fit (Appendix E.3). At a constant rate it
+    never settles: its last step lies at a random distance from the optimum, and where each
+    posterior is the next prior, the distances add up.
 
-    That fit never settles. Its last step lies at a random distance from the optimum, and where each
-    posterior is the next prior, the distances add up. `drift` adds the same scatter to a converged
-    fit; its value is the constant rate to imitate.
+    Parameters
+    ----------
+    steps : int
+        The number of Adam steps in a fit.
+    draws : int
+        The draws of θ in a step. An even number come in opposite pairs, with an exact KL term, so
+        that a short fit converges. With 1 the KL term is sampled too, as in Pyro's `Trace_ELBO`.
+    rate, final_rate : float
+        Adam's step size falls from the first to the second.
+    drift : float
+        If above zero, add to the converged fit the scatter that this constant step size leaves.
+    rule : optional
+        Which prior and observations a fit uses: by default, the model's prior and each one once.
+
+    Raises
+    ------
+    ValueError
+        If an argument is out of range. During a fit, if the prior is not a Gaussian with
+        independent parameters, or the loss gives NaN or infinity.
+
+    Examples
+    --------
+    >>> method = gb.Method(gb.ScoreMatching(omega=0.5), inference=gb.Variational(steps=400))
+    >>> method.inference.steps
+    400
     """
 
     steps: int = 200

@@ -53,35 +53,66 @@ def compare(
 
     Parameters
     ----------
-    model
+    model : Model
         The model that every method assumes.
-    methods
-        By name: a `Loss`, a `Method`, "default" for the default method, or "prior only".
-    scenarios
-        By name: a `Scenario`, a fault or a true model alone, or None for the model itself. Without
-        any, there is one, "well specified", whose truths come from the model's prior.
-    steps, replications, seed
+    methods : dict
+        By name: a `Loss`, a `Method`, "default" for the default method of `Experiment`, or
+        "prior only" to score the prior with no data.
+    scenarios : dict, optional
+        By name: a `Scenario`, a fault, a list of faults, a true model, or None for the assumed
+        model. By default there is one, "well specified", whose truths come from the model's prior.
+    steps, replications, seed : int
         The experiments in a run, the runs of each method in each scenario, and their seed.
-    metrics
-        Further metrics by name, each a function from a `Run` to a number.
-    inference, estimator, search
+    metrics : dict, optional
+        More metrics by name, each a function from a `~gboed_core.study.measures.Run` to a number.
+    inference, estimator, search : optional
         The parts that the methods share, unless a `Method` names its own. The inference defaults
-        to the exact Gibbs posterior. The default method keeps its own sampler.
-    test_designs
+        to the exact Gibbs posterior. The default method keeps its own sampler and design criterion.
+    test_designs : array_like, optional
         Where predictions are scored. By default each replication draws 100 from the design space.
-    contrastive_draws
-        The draws of θ behind sPCE and sNMC. With 0 those two are left out.
-    store
+    contrastive_draws : int
+        The draws of θ behind sPCE and sNMC, two bounds on a run's information. 0 leaves them out.
+    store : str or Path, optional
         The folder of stored runs, by default output/comparisons in the project or working folder.
-    force
+    force : bool
         Recompute runs that are stored.
-    workers, scheduler
-        The number of processes, by default one a core; and a Dask scheduler's address, or "slurm".
+    workers : int, optional
+        The number of processes, by default one a core.
+    scheduler : str, optional
+        A Dask scheduler's address, or "slurm".
 
     Returns
     -------
     Comparison
         The runs as tables, with their summaries, paired differences and learning curves.
+
+    Raises
+    ------
+    TypeError
+        If the model, a method, a scenario or a metric is not of a kind listed above.
+    ValueError
+        If a count is out of range, a method or scenario does not fit the model, or a metric gives
+        no single number. The message names the entry.
+
+    Warns
+    -----
+    UnreliableRunsWarning
+        If some runs diverged, did not converge, or have no finite score.
+    NotStoredWarning
+        If some of your code cannot be checked for changes, so that its runs are not stored.
+    EIGWarning
+        If a method uses `NestedMonteCarlo`, and its estimates are unreliable under the prior.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> model = gb.LinearRegression()
+    >>> methods = {"Bayes": gb.NegativeLogLikelihood(), "IMQ": gb.WeightedScoreMatching(omega=0.8)}
+    >>> scenarios = {"clean": None, "outliers": gb.Outliers(0.3)}
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     results = gb.compare(model, methods, scenarios, steps=2, replications=3, store=folder)
+    >>> len(results.runs)
+    12
     """
     if not isinstance(model, Model):
         raise TypeError(f"model must be a model, such as LinearRegression(), not {model!r}")

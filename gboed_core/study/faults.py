@@ -42,11 +42,30 @@ class _Occasional(Fault):
 
 @dataclass(frozen=True)
 class Outliers(_Occasional):
-    """With probability `rate`, an outcome moves by a uniform number of noise sds within `size`.
+    """A `Fault` that sometimes moves an outcome by several noise sds.
 
-    It moves "down", "up", or on `side="both"` either way. A positive outcome moves on the log
-    scale and a proportion on the logit scale. A count is rounded, and stops at its bounds. All the
-    coordinates of a vector move together.
+    A positive outcome moves on the log scale and a proportion on the logit scale. A count is
+    rounded, and stops at its bounds. All the coordinates of a vector move together.
+
+    Parameters
+    ----------
+    rate : float
+        The probability that an outcome is moved.
+    size : (float, float)
+        The distance, in noise sds, is uniform between these.
+    side : {"down", "up", "both"}
+        The direction. With "both", each is equally likely.
+
+    Raises
+    ------
+    ValueError
+        If an argument is out of range. In use, if the outcome is binary or categorical.
+
+    Examples
+    --------
+    >>> scenarios = {rate: gb.Outliers(rate, side="both") for rate in (0.1, 0.3)}
+    >>> scenarios[0.3]
+    Outliers(rate=0.3, size=(3.0, 9.0), side='both')
     """
 
     size: tuple[float, float] = (3.0, 9.0)
@@ -82,7 +101,25 @@ class Outliers(_Occasional):
 
 @dataclass(frozen=True)
 class StuckSensor(_Occasional):
-    """With probability `rate`, `value` is recorded, or without one the previous outcome again."""
+    """A `Fault` that sometimes records a fixed value, or the previous outcome again.
+
+    Parameters
+    ----------
+    rate : float
+        The probability that an outcome is replaced.
+    value : float, optional
+        What is recorded then. By default it is the previous outcome, and the first is left alone.
+
+    Raises
+    ------
+    ValueError
+        If `rate` is not a probability, or `value` is not finite.
+
+    Examples
+    --------
+    >>> gb.Scenario(gb.StuckSensor(0.1, value=0))
+    Scenario(StuckSensor(rate=0.1, value=0))
+    """
 
     value: float | None = None
 
@@ -101,7 +138,23 @@ class StuckSensor(_Occasional):
 
 @dataclass(frozen=True)
 class FlippedOutcomes(_Occasional):
-    """With probability `rate`, a binary outcome is reversed, or a category becomes another."""
+    """A `Fault` that sometimes reverses a binary outcome, or turns a category into another.
+
+    Parameters
+    ----------
+    rate : float
+        The probability that an outcome is changed. The other categories are equally likely.
+
+    Raises
+    ------
+    ValueError
+        If `rate` is not a probability. In use, if the outcome is not binary or categorical.
+
+    Examples
+    --------
+    >>> gb.Scenario(gb.FlippedOutcomes(0.05))
+    Scenario(FlippedOutcomes(rate=0.05))
+    """
 
     def corrupt(self, y: Tensor, measurement: Measurement, rng: Random) -> Tensor:
         one = moments.base(measurement.truth)
@@ -132,7 +185,25 @@ class Corruption(Fault):
 
 @dataclass(frozen=True)
 class ScaledNoise(Fault):
-    """The noise sd is `factor` times the model's."""
+    """A `Fault` that makes the noise larger or smaller than the model says.
+
+    Parameters
+    ----------
+    factor : float
+        The true scale of the noise, divided by the model's.
+
+    Raises
+    ------
+    ValueError
+        If `factor` is not above zero. In use, unless the outcome is Gaussian (of any covariance),
+        log-normal, Student's t or Laplace.
+
+    Examples
+    --------
+    >>> outcome = torch.distributions.Normal(torch.tensor([[10.0]]), 2.0)
+    >>> gb.ScaledNoise(3).distribution(outcome, torch.zeros(1, 1)).stddev
+    tensor([[6.]])
+    """
 
     factor: float = 2.0
 
@@ -148,7 +219,24 @@ class ScaledNoise(Fault):
 
 @dataclass(frozen=True)
 class ProportionalNoise(Fault):
-    """There is further noise, whose sd is `share` times the size of the mean."""
+    """A `Fault` that adds noise in proportion to the mean.
+
+    Parameters
+    ----------
+    share : float
+        The scale of the noise becomes √(scale² + (share · mean)²).
+
+    Raises
+    ------
+    ValueError
+        If `share` is not above zero. In use, unless the noise is Gaussian, Student's t or Laplace.
+
+    Examples
+    --------
+    >>> outcome = torch.distributions.Normal(torch.tensor([[8.0]]), 3.0)
+    >>> gb.ProportionalNoise(0.5).distribution(outcome, torch.zeros(1, 1)).stddev.round()
+    tensor([[5.]])
+    """
 
     share: float = 0.15
 
@@ -162,7 +250,26 @@ class ProportionalNoise(Fault):
 
 @dataclass(frozen=True)
 class StudentNoise(Fault):
-    """The noise is Student's t with `df` degrees of freedom. Its scale is the model's sd."""
+    """A `Fault` that replaces the noise with Student's t of the same scale, which has heavy tails.
+
+    Parameters
+    ----------
+    df : float
+        The degrees of freedom.
+
+    Raises
+    ------
+    ValueError
+        If `df` is not above zero. In use, unless the noise is Gaussian, Student's t or Laplace.
+
+    Examples
+    --------
+    The scale is kept, so the variance grows.
+
+    >>> outcome = torch.distributions.Normal(torch.tensor([[10.0]]), 1.0)
+    >>> gb.StudentNoise(df=4).distribution(outcome, torch.zeros(1, 1)).variance
+    tensor([[2.]])
+    """
 
     df: float = 3.0
 
@@ -175,10 +282,27 @@ class StudentNoise(Fault):
 
 @dataclass(frozen=True)
 class WrongMean(Fault):
-    """The true mean is `function(design, mean)`, given the model's mean.
+    """A `Fault` that changes the mean of the outcome.
 
-    Both are NumPy arrays, which broadcast against each other. The coordinates of a design, if it
-    has several, lie along its last axis.
+    Parameters
+    ----------
+    function : callable
+        `function(design, mean)` gives the true mean from the model's. Both arguments are NumPy
+        arrays, which broadcast against each other. The coordinates of a design, if it has several,
+        lie along its last axis.
+
+    Raises
+    ------
+    ValueError
+        In use, if the result is not shaped like the mean, or the noise is not Gaussian, Student's t
+        or Laplace.
+
+    Examples
+    --------
+    >>> curved = gb.WrongMean(lambda design, mean: mean + 0.5 * design**2)
+    >>> outcome = torch.distributions.Normal(torch.tensor([[10.0]]), 1.0)
+    >>> curved.distribution(outcome, torch.tensor([[2.0]])).mean
+    tensor([[12.]])
     """
 
     function: Callable[[np.ndarray, np.ndarray], Any]

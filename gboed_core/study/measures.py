@@ -31,10 +31,30 @@ DRAWS = 400
 
 
 class Run(NamedTuple):
-    """What a metric of your own is given, after each step of each replication.
+    """What `compare` gives a metric of your own, after each step of each replication.
 
-    `designs` and `outcomes` have a row for each step so far. `posterior` holds draws of each
-    parameter by name, and `truth` its true value. `gibbs_eig` takes the `belief`.
+    Attributes
+    ----------
+    designs, outcomes : ndarray
+        With a row for each step so far.
+    posterior : dict of ndarray
+        Draws of each parameter, by name and in its own units.
+    truth : dict of ndarray
+        The true value of each parameter.
+    belief : Belief
+        The posterior in the form that `~gboed_core.gibbs_eig` takes.
+    world : object
+        The assumed `model`, the `true_model`, its unconstrained `theta`, and the `faults`.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> metrics = {"slope sd": lambda run: run.posterior["slope"].std()}
+    >>> model, methods = gb.LinearRegression(prior_sd=3), {"prior": "prior only"}
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     results = gb.compare(model, methods, replications=2, metrics=metrics, store=folder)
+    >>> results.runs["slope sd"].round(1).tolist()
+    [3.0, 3.0]
     """
 
     designs: np.ndarray

@@ -24,16 +24,37 @@ from gboed_core.spaces import Space
 
 @dataclass(frozen=True, eq=False)
 class Method:
-    """How one method of a comparison learns, and how it chooses its designs.
+    """How one method in `compare` learns, and how it chooses its designs.
 
-    `loss` gives the Gibbs posterior. With None it is the default method, as in `Experiment`, which
-    has its own loss, prior, sampler and design criterion.
+    Parameters
+    ----------
+    loss : Loss, optional
+        The loss of the Gibbs posterior. None stands for the default method of `Experiment`, which
+        has its own loss, prior, sampler and design criterion.
+    design : str, array_like or callable, optional
+        "gibbs" maximises the loss's own Gibbs EIG, "bayesian" maximises the Bayesian EIG, and
+        "random" is uniform. A list gives a design for each step. A function `rule(designs,
+        outcomes)` gets NumPy arrays of the history so far, and returns the next design. The
+        default is "gibbs", or with no loss the default method's own criterion.
+    inference, estimator, search : optional
+        They replace those that the methods of a comparison share.
 
-    `design` is "gibbs" for the loss's own Gibbs EIG, "bayesian" for the Bayesian EIG, "random", a
-    list with a design for each step, or a function `rule(designs, outcomes)` of the history so far.
-    It defaults to "gibbs", or to the default method's own criterion.
+    Raises
+    ------
+    TypeError
+        If `loss` is not a `Loss`, or another part is not an object such as `Quadrature()`.
+    ValueError
+        If `design` is an unknown word, or an estimator or a search is given where the designs are
+        not chosen by their EIG.
 
-    `inference`, `estimator` and `search` replace those that the methods of a comparison share.
+    Examples
+    --------
+    >>> loss = gb.WeightedScoreMatching(omega=0.8)
+    >>> methods = {
+    ...     "GBOED": gb.Method(loss),
+    ...     "random designs": gb.Method(loss, "random"),
+    ...     "each end in turn": gb.Method(loss, lambda designs, outcomes: 4 * (-1) ** len(designs)),
+    ... }
     """
 
     loss: Loss | None = None

@@ -29,7 +29,17 @@ Pair = tuple[Hashable, Hashable]
 
 
 class UnreliableRunsWarning(UserWarning):
-    """Some runs diverged, did not converge, or have no finite score."""
+    """Some runs of `compare` diverged, did not converge, or have no finite score.
+
+    They stay in the results, where the columns `diverged` and `converged` of `runs` mark them.
+
+    Examples
+    --------
+    To make it an error:
+
+    >>> import warnings
+    >>> warnings.simplefilter("error", gb.UnreliableRunsWarning)
+    """
 
 
 def interval(values: np.ndarray, level: float = 0.95) -> dict[str, float]:
@@ -47,19 +57,37 @@ def interval(values: np.ndarray, level: float = 0.95) -> dict[str, float]:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
-    """The runs of each method in each scenario.
+    """The result of `compare`: the runs of each method in each scenario.
 
     Attributes
     ----------
-    runs
-        One row a run, with each metric after its last step.
-    steps
-        One row a step of a run: its design, outcome and estimated EIG, and each metric.
-    parameters
-        One row a parameter at a step: its true value, and its posterior's mean, sd, median and
-        central 90% interval.
-    settings
-        One row a method in a scenario, with all that made its runs.
+    runs : DataFrame
+        A row for each run, with each metric after its last step.
+    steps : DataFrame
+        A row for each step of a run: its design, outcome and estimated EIG, and each metric.
+    parameters : DataFrame
+        A row for each parameter at each step: its true value, and its posterior's mean, sd, median
+        and central 90% interval.
+    settings : DataFrame
+        A row for each method in each scenario, with the settings that made its runs.
+    metrics : list of str
+        The names of the metrics: "rmse", "mmd", "nll", "coverage", "parameter_error",
+        "parameter_coverage", "spce", "snmc", and any of your own.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> model = gb.LinearRegression()
+    >>> methods = {"prior": "prior only", "random": gb.Method(gb.NegativeLogLikelihood(), "random")}
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     results = gb.compare(model, methods, steps=3, replications=4, store=folder)
+    >>> results.summary("nll")["method"].tolist()
+    ['prior', 'random']
+    >>> bool(results.differences("prior", "rmse")["difference"].item() < 0)
+    True
+    >>> results.curves("nll")["step"].tolist()
+    [1, 2, 3, 1, 2, 3]
+    >>> axes = results.plot_curves("nll")
     """
 
     runs: DataFrame
@@ -94,9 +122,27 @@ class Comparison:
         return cls(joined[0].astype({"seed": int}), *joined[1:], metrics, arrays)  # type: ignore[call-arg]
 
     def summary(self, metrics: str | Sequence[str] | None = None, level: float = 0.95) -> DataFrame:
-        """The mean of each metric after the last step, with its standard error and interval.
+        """The mean of each metric after the last step, over the replications.
 
         A mean is NaN if any of its runs diverged: such runs are counted, and never dropped.
+
+        Parameters
+        ----------
+        metrics : str or list of str, optional
+            By default, all that are defined in each scenario.
+        level : float
+            The confidence level of Student's interval for the mean.
+
+        Returns
+        -------
+        DataFrame
+            A row for each scenario, method and metric: its `mean`, standard error `se`, interval
+            from `lower` to `upper`, and the numbers of `replications` and of those that `diverged`.
+
+        Raises
+        ------
+        ValueError
+            If a metric is unknown, or the level is not between 0 and 1.
         """
         return _frame(
             {"scenario": scenario, "method": method, "metric": name}
@@ -111,9 +157,27 @@ class Comparison:
         metrics: str | Sequence[str] | None = None,
         level: float = 0.95,
     ) -> DataFrame:
-        """Each other method less the `baseline`, by default the first, after the last step.
+        """Each other method's metrics minus those of a baseline, after the last step.
 
-        The runs are paired by replication, so the intervals are narrower than those of `summary`.
+        The runs are paired by replication, which usually gives narrower intervals than `summary`.
+
+        Parameters
+        ----------
+        baseline : optional
+            The name of a method. By default, the first.
+        metrics, level
+            As for `summary`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each scenario, method and metric: the mean `difference`, its standard error
+            `se`, and its interval from `lower` to `upper`.
+
+        Raises
+        ------
+        ValueError
+            If there is only one method, a name is unknown, or the level is not between 0 and 1.
         """
         methods = list(dict.fromkeys(method for method, _ in self._arrays))
         baseline = methods[0] if baseline is ... else baseline
@@ -129,7 +193,24 @@ class Comparison:
         ).rename(columns={"mean": "difference"})
 
     def curves(self, metrics: str | Sequence[str] | None = None, level: float = 0.95) -> DataFrame:
-        """The mean of each metric after each step, with its standard error and interval."""
+        """The mean of each metric after each step.
+
+        Parameters
+        ----------
+        metrics, level
+            As for `summary`.
+
+        Returns
+        -------
+        DataFrame
+            A row for each scenario, method, metric and `step`, with its `mean`, `se`, `lower` and
+            `upper` as in `summary`.
+
+        Raises
+        ------
+        ValueError
+            If a metric is unknown, or the level is not between 0 and 1.
+        """
         return _frame(
             {"scenario": scenario, "method": method, "metric": name, "step": step}
             | interval(column, level)
@@ -138,7 +219,25 @@ class Comparison:
         )
 
     def plot_curves(self, metric: str = "nll", level: float = 0.95) -> list[Axes]:
-        """A panel for each scenario, with each method's learning curve and its interval."""
+        """Draw each method's learning curve, with a panel for each scenario.
+
+        Parameters
+        ----------
+        metric : str
+            The metric to draw.
+        level : float
+            The confidence level of the band about each curve.
+
+        Returns
+        -------
+        list of matplotlib.axes.Axes
+            The panels.
+
+        Raises
+        ------
+        ValueError
+            If the metric is unknown, or the level is not between 0 and 1.
+        """
         from gboed_core.study import plots  # Matplotlib is slow to import.
 
         curves: dict[Hashable, dict[Hashable, DataFrame]] = {}

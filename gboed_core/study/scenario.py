@@ -22,12 +22,29 @@ Truth = Mapping[str, Any]
 
 
 class Scenario:
-    """Where the outcomes of a comparison really come from.
+    """Where the outcomes in `compare` really come from.
 
-    They come from `model`, which defaults to the one that the methods assume, with the `faults`
-    applied in turn. A fault is a `Fault`, or a function as `Corruption` takes it. `truth` gives the
-    parameters by name, in their own units. With a list of truths, the replications take them in
-    turn. With none, each replication draws its own from the prior of `model`.
+    Parameters
+    ----------
+    *faults : Fault or callable
+        Departures from the true model, applied in turn. A function `corrupt(y, design, rng)`
+        returns the outcome that is recorded. It gets plain numbers or arrays, and a NumPy generator
+        that gives every method the same numbers.
+    model : Model, optional
+        The true model. By default it is the one that the methods assume.
+    truth : dict or list of dict, optional
+        The true parameters by name, in their own units. The replications take those of a list in
+        turn. By default each replication draws its own from the prior of the true model.
+
+    Raises
+    ------
+    TypeError
+        If an argument is of another kind. `compare` checks that the scenario fits its model.
+
+    Examples
+    --------
+    >>> gb.Scenario(gb.StudentNoise(3), truth={"intercept": 1, "slope": -2})
+    Scenario(StudentNoise(df=3), truth=[{'intercept': 1, 'slope': -2}])
     """
 
     def __init__(

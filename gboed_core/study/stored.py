@@ -31,7 +31,18 @@ K = TypeVar("K")
 
 
 class NotStoredWarning(UserWarning):
-    """Nothing could tell whether some code has changed, so its runs are computed afresh."""
+    """`compare` cannot tell whether some of your code has changed, so it does not store its runs.
+
+    The message gives the reason, such as a function that draws unseeded random numbers. The results
+    are still computed, afresh at every call.
+
+    Examples
+    --------
+    To accept that, and silence the warning:
+
+    >>> import warnings
+    >>> warnings.simplefilter("ignore", gb.NotStoredWarning)
+    """
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,24 @@ from gboed_core.randomness import Random
 
 
 class Measurement(NamedTuple):
-    """The `design` (dim,), the true distribution of y there, and the outcomes recorded so far."""
+    """What `~gboed_core.Fault.corrupt` is told about the outcome that it is given.
+
+    Attributes
+    ----------
+    design : Tensor
+        The design, of shape (dim,).
+    truth : torch.distributions.Distribution
+        The true distribution of y there, with batch shape (1, 1).
+    earlier : sequence of Tensor
+        The outcomes recorded so far in this run.
+
+    Examples
+    --------
+    >>> class Drift(gb.Fault):
+    ...     def corrupt(self, y, measurement, rng):
+    ...         return y + 0.1 * len(measurement.earlier)
+    >>> scenario = gb.Scenario(Drift())
+    """
 
     design: Tensor
     truth: Distribution
@@ -21,17 +38,55 @@ class Measurement(NamedTuple):
 
 
 class Fault:
-    """A way in which the truth departs from a model. A subclass overrides either method."""
+    """The base class of the ways in which the truth departs from a model, in a `Scenario`.
+
+    A subclass overrides `distribution`, `corrupt` or both.
+
+    Examples
+    --------
+    >>> class Saturation(gb.Fault):
+    ...     def corrupt(self, y, measurement, rng):
+    ...         return y.clamp(max=5)
+    >>> class LaplaceNoise(gb.Fault):
+    ...     def distribution(self, outcome, designs):
+    ...         return torch.distributions.Laplace(outcome.mean, outcome.stddev)
+    >>> scenario = gb.Scenario(LaplaceNoise(), Saturation())
+    """
 
     def distribution(self, outcome: Distribution, designs: Tensor) -> Distribution:
-        """The true distribution of y, given the model's, which has batch shape (m, n).
+        """Change the true distribution of y. Predictions are scored against the new one.
 
-        Predictions are scored against it. `designs` has shape (m, dim).
+        Parameters
+        ----------
+        outcome : torch.distributions.Distribution
+            The model's distribution of y at m designs and n values of θ, with batch shape (m, n).
+        designs : Tensor
+            Of shape (m, dim).
+
+        Returns
+        -------
+        torch.distributions.Distribution
+            With the same batch shape. By default it is `outcome` itself.
         """
         return outcome
 
     def corrupt(self, y: Tensor, measurement: Measurement, rng: Random) -> Tensor:
-        """What is recorded when the outcome is y. Predictions are scored against clean outcomes."""
+        """Change what is recorded. Predictions are still scored against uncorrupted outcomes.
+
+        Parameters
+        ----------
+        y : Tensor
+            One outcome.
+        measurement : Measurement
+            Its design, its true distribution, and the outcomes before it.
+        rng : Random
+            Draw from this, so that every method meets the same faults.
+
+        Returns
+        -------
+        Tensor
+            The outcome that is recorded. By default it is y itself.
+        """
         return y
 
 

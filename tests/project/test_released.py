@@ -1,5 +1,6 @@
 """Programs written against a release keep working."""
 
+import ast
 import json
 import re
 import subprocess
@@ -60,6 +61,16 @@ def test_the_project_itself_uses_the_new_paths():
         assert not old & (used | {module for module, _ in found}), path
 
 
+def lines_outside_docstrings(source):
+    statements = [x for x in ast.walk(ast.parse(source)) if isinstance(x, ast.Expr)]
+    docstrings = [x for x in statements if isinstance(getattr(x.value, "value", None), str)]
+    return len(source.splitlines()) - sum(x.end_lineno - x.lineno + 1 for x in docstrings)
+
+
+def test_docstrings_are_not_counted_and_other_strings_are():
+    assert lines_outside_docstrings('"""A\nb."""\nx = """A\nb."""\n"""Of x."""\n# c\n') == 3
+
+
 def test_the_method_stays_thin():
     modules = ROOT.glob("gboed_core/*.py")
-    assert sum(len(path.read_text("utf-8").splitlines()) for path in modules) <= 2200
+    assert sum(lines_outside_docstrings(path.read_text("utf-8")) for path in modules) <= 1860

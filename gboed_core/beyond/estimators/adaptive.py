@@ -137,10 +137,33 @@ class Target:
 class WideProposal:
     """Nested Monte Carlo with outcomes drawn as widely as exp(−ω ℓ) is spread.
 
-    It is for a loss with heavier tails than the model, or a small ω. Where the mass is infinite,
-    outcomes come from the model, as in the paper. M grows until a pilot run finds the bounds within
-    `tolerance` nats, or until it reaches `max_inner`. The value is midway between the bounds, and
-    `stderr` is the larger of their standard errors. All designs have the same random numbers.
+    It is for a loss with heavier tails than the model, or a small ω. Where exp(−ω ℓ) has infinite
+    mass, outcomes come from the model, as in the paper. The estimate is midway between its two
+    bounds, and `stderr` is the larger of their standard errors. All designs have the same random
+    numbers.
+
+    Parameters
+    ----------
+    n_outer : int
+        N, at least 2,048.
+    max_inner : int
+        The largest M that a pilot run tries. If the pilot run proves too hopeful, the estimate is
+        repeated with this M or with 2,048, whichever is more.
+    tolerance : float
+        M grows until a pilot run finds the bounds within this many nats of each other.
+
+    Raises
+    ------
+    ValueError
+        If an argument is out of range.
+
+    Examples
+    --------
+    The exact value is ½ log(1 + ω (1 + ξ²)) = 0.112.
+
+    >>> loss, estimator = gb.NegativeLogLikelihood(omega=0.05), gb.WideProposal()
+    >>> gb.gibbs_eig(gb.LinearRegression(), loss, [2], estimator=estimator).value.numpy().round(1)
+    array([0.1])
     """
 
     n_outer: int = 40_000
@@ -209,14 +232,37 @@ class WideProposal:
 class VariationalEIG(WideProposal):
     """`WideProposal`, with inner draws from a learnt approximation to the Gibbs posterior.
 
-    It is for informative designs: a vague prior, little noise, or a vector outcome. It tries a
-    Gaussian regression of θ on y, and then the belief itself. If neither comes within three times
-    the `tolerance`, it tries a mixture of `components` regressions, which costs far more. Designs
-    share the `n_training` draws of θ and the partition that EM starts from. Each has coefficients
-    of its own.
+    It is for informative designs: a vague prior, little noise, or a vector outcome. As the proposal
+    for θ it tries a Gaussian regression of θ on y, and then the belief itself. If neither brings
+    the bounds within three times the `tolerance`, it tries a mixture of regressions, which costs
+    far more. A belief with no density, such as an experiment's particles, is its own proposal.
 
-    Draws from the belief are cheap, so 16 of them count as one against `max_inner`. A belief with
-    no density, such as an experiment's particles, has only that proposal.
+    Parameters
+    ----------
+    n_outer : int
+        N, at least 2,048.
+    max_inner : int
+        The largest M. Draws from the belief are cheap, so 16 of them count as one.
+    tolerance : float
+        M grows until a pilot run finds the bounds within this many nats of each other.
+    components : int
+        The number of regressions in the mixture, which is fitted by EM.
+    n_training : int
+        The draws of θ that the regressions learn from, at least 8 a component. Designs share these
+        and the partition that EM starts from, but each has coefficients of its own.
+
+    Raises
+    ------
+    ValueError
+        If an argument is out of range.
+
+    Examples
+    --------
+    The exact value is ½ log(1 + 30² (1 + ξ²)) = 4.82.
+
+    >>> model = gb.LinearRegression(prior_sd=30)
+    >>> gb.bayesian_eig(model, [4], estimator=gb.VariationalEIG()).value.numpy().round(1)
+    array([4.8])
     """
 
     max_inner: int = 128

@@ -26,17 +26,38 @@ from gboed_core.randomness import Random
 
 @dataclass(frozen=True)
 class Quadrature:
-    """The midpoint rule in y, over `n_points` fixed values of θ.
+    """Estimate the EIG of a scalar outcome by the midpoint rule in y, over fixed values of θ.
 
-    **The window.** Where the mass is finite the nodes cover all of it. Where it is not, as under
-    the IMQ weight, the answer depends on the range of y: it is the range of the model's mean over
-    the points, widened by `window` noise sds on each side. The default is about what 10,000 draws
-    reach. An outcome that is not Gaussian is integrated over the range that its draws reach.
+    The estimate is smooth in the design. Its `stderr` is zero, and `ess` is the number of values
+    of θ. If the loss declares a `finite_mass`, the nodes cover all of it. An outcome that is not
+    Gaussian is integrated over the range that its draws reach.
 
-    The nodes are evenly spaced if `max_nodes` of them resolve the noise. Otherwise, for the long
-    tails of `OutlierMixture` and for other outcomes, they are densest where outcomes are likely.
+    Parameters
+    ----------
+    n_points : int
+        The number of values of θ. The estimate cannot exceed its logarithm.
+    window : float
+        For any other loss and a Gaussian outcome, y covers the range of the model's mean, widened
+        by this many noise sds on each side. Where the mass is infinite, as under the IMQ weight,
+        the answer depends on it. The default is about what 10,000 draws reach.
+    max_nodes : int
+        The most nodes in y, at least 16. They are evenly spaced if this many resolve the noise.
+        Otherwise, and for `OutlierMixture` or an outcome that is not Gaussian, they are densest
+        where outcomes are likely.
 
-    The value cannot exceed log `n_points`. `stderr` is zero, and `ess` is the number of points.
+    Raises
+    ------
+    ValueError
+        If an argument is out of range. In use, if the outcome is a vector, or is discrete with
+        more than `max_nodes` values.
+
+    Examples
+    --------
+    The exact value is ½ log(2 + ξ²).
+
+    >>> eig = gb.bayesian_eig(gb.LinearRegression(), [1, 2], estimator=gb.Quadrature())
+    >>> eig.value.numpy().round(2)
+    array([0.55, 0.9 ])
     """
 
     n_points: int = 1024

@@ -21,12 +21,35 @@ from gboed_core.randomness import Random
 
 @torch.no_grad()
 def calibrated(model: Model, loss: Loss) -> Loss:
-    """`loss` with the ω at which it carries the likelihood's information when the model is right.
+    """Choose ω so that a loss carries as much information as the likelihood, if the model is right.
 
     That is ω E[∇²ℓ] = E[∇²(−log p)], averaged over the prior, uniform designs and directions in θ
     (compare Holmes and Walker, 2017). For a proper scoring rule E[∇²ℓ] = E[∇ℓ ∇(−log p)ᵀ], so first
-    differences suffice. No data are used. Score matching with fixed noise gets σ² / 2. An IMQ
-    kernel's amplitude is set to 1, and its γ and c are those of the first experiment.
+    differences suffice. No data are used.
+
+    Parameters
+    ----------
+    model : Model
+        The model to simulate from.
+    loss : Loss
+        Its own ω is ignored. An IMQ weight is taken with the γ and c of the first experiment.
+
+    Returns
+    -------
+    Loss
+        A copy with the new ω. The amplitude of an IMQ weight is set to 1.
+
+    Raises
+    ------
+    ValueError
+        If no positive ω fits, because the loss does not favour the θ that the likelihood does.
+
+    Examples
+    --------
+    Score matching with fixed noise gets σ² / 2.
+
+    >>> round(gb.calibrated(gb.LinearRegression(sigma=2), gb.ScoreMatching()).omega, 3)
+    2.0
     """
     unit = _changed(loss, omega=1.0)
     if isinstance(unit, WeightedScoreMatching):

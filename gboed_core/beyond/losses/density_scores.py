@@ -24,9 +24,29 @@ from gboed_core.randomness import Random
 class DensityPower(Loss):
     """ℓ = −p(y)^β / β + ∫ p^(1+β) / (1 + β) + constant (Basu, Harris, Hjort and Jones, 1998).
 
-    It is a proper scoring rule for any outcome, discrete or continuous, and tends to −log p as
-    β → 0. It is bounded in y, so exp(−ω ℓ) has infinite mass unless the outcome's range is bounded,
-    and its Gibbs EIG is that of a window (see `Quadrature`). p^β has units: `calibrated` finds ω.
+    It is a proper scoring rule for any outcome, discrete or continuous. It is bounded in y, so
+    exp(−ω ℓ) has infinite mass unless the outcome's range is bounded, and its Gibbs EIG depends on
+    the range of y (see the `window` of `Quadrature`).
+
+    Parameters
+    ----------
+    omega : float
+        The learning rate ω. A good value depends on the units of y, and `calibrated` finds one.
+    beta : float
+        β. A larger one discounts outliers more, and the loss tends to −log p as β → 0.
+
+    Raises
+    ------
+    ValueError
+        If ω or β is not above zero.
+
+    Examples
+    --------
+    An outlier at 100 sds costs no more than one at 10.
+
+    >>> losses = gb.DensityPower()(torch.distributions.Normal(0.0, 1.0), torch.tensor([10.0, 100]))
+    >>> bool(losses[1] - losses[0] < 0.001)
+    True
     """
 
     beta: float = 0.3
@@ -45,14 +65,34 @@ class DensityPower(Loss):
 class OutlierMixture(Loss):
     """ℓ = −log((1 − rate) · p(y) + rate · g(y)), for a continuous outcome (Box and Tiao, 1968).
 
-    g is a Cauchy density about the model's mean, `spread` noise sds wide in each coordinate. Near
-    the mean ℓ is almost the log loss. Far from it ℓ grows as log |y|, so an outlier's influence
-    fades, yet data far from the whole belief still move it towards them. At ω = 1, exp(−ℓ) is a
-    density, and the Gibbs EIG is the information in an outcome that may be an outlier.
+    g is a Cauchy density about the model's mean. Near the mean ℓ is almost the log loss. Far from
+    it ℓ grows as the log of the distance, so an outlier's influence fades, yet data far from the
+    whole belief still move it towards them.
 
-    Outliers often fall on one side. With `lean`, a scalar Gaussian's g has two `cases`:
-    beyond one sd it is 1 + lean times as high on one side, and 1 − lean times on the other. The
-    data decide which side. For one observation alone the two cases average to the plain mixture.
+    Parameters
+    ----------
+    omega : float
+        The learning rate ω. At 1, exp(−ℓ) is a density, and the Gibbs EIG is the information in an
+        outcome that may be an outlier.
+    rate : float
+        The share of outliers, between 0 and 1.
+    spread : float
+        The scale of g in each coordinate, in noise sds.
+    lean : float
+        At least 0 and below 1. It lets the outliers of a scalar Gaussian favour one side: beyond
+        one sd, g is 1 + lean times as high there, and 1 − lean times on the other. The data decide
+        which side, since `SMC` averages over both. For one observation it makes no difference.
+
+    Raises
+    ------
+    ValueError
+        If an argument is out of range, or the loss is used with a discrete outcome.
+
+    Examples
+    --------
+    >>> outcome, y = torch.distributions.Normal(0.0, 1.0), torch.tensor(10.0)
+    >>> gb.OutlierMixture()(outcome, y).round(), gb.NegativeLogLikelihood()(outcome, y).round()
+    (tensor(6.), tensor(51.))
     """
 
     rate: float = 0.25

@@ -184,17 +184,37 @@ class _Prior(Belief):
 
 
 class CustomModel(_Program):
-    """A model from independent priors, a likelihood and a design space.
+    """A model from independent priors and a likelihood, written in torch.
 
-        CustomModel(
-            prior={"top": LogNormal(0.0, 1.0), "half": Uniform(0.0, 10.0)},
-            likelihood=lambda dose, top, half: Normal(top * dose / (half + dose), 0.1),
-            designs=Box(0, 50),
-        )
+    Parameters
+    ----------
+    prior : dict
+        A torch distribution for each parameter, by name and in the parameter's own units.
+    likelihood : callable
+        It takes one design (a number, or a vector) and then the parameters by name. It returns
+        the torch distribution of one outcome, which may be a vector.
+    designs : Box, Candidates or array_like
+        The design space. A plain list is a list of candidates, and not a range.
 
-    `likelihood` takes one design (a number, or a vector) and then the parameters by name. It
-    returns the distribution of one outcome, which may be a vector. `designs` is a `Box`,
-    `Candidates`, or a list of candidates.
+    Raises
+    ------
+    TypeError
+        If `prior` is not a dict, or the likelihood does not take the design first or does not
+        return a distribution.
+    ValueError
+        If the likelihood cannot run on many values at once, as with `math.exp` or an `if`, or it
+        gives NaN or varies between runs. `CurveModel` takes any Python function.
+
+    Examples
+    --------
+    >>> from torch.distributions import LogNormal, Normal, Uniform
+    >>> model = gb.CustomModel(
+    ...     prior={"top": LogNormal(0.0, 1.0), "half": Uniform(0.0, 10.0)},
+    ...     likelihood=lambda dose, top, half: Normal(top * dose / (half + dose), 0.5),
+    ...     designs=gb.Box(0, 50),
+    ... )
+    >>> int(gb.bayesian_eig(model, [1, 50], estimator=gb.Quadrature()).value.argmax())
+    1
     """
 
     def __init__(
@@ -224,11 +244,37 @@ class CustomModel(_Program):
 
 
 class PyroModel(_Program):
-    """A model from a Pyro program, `program(design)`.
+    """A model from a Pyro program.
 
-    The sample site named `outcome` is what gets measured, and every other one is a parameter.
-    Priors may depend on other parameters, but not on the design. A program that is written for a
-    whole data set, with a plate over the designs, takes `plated=True` and is given a set of one.
+    Parameters
+    ----------
+    program : callable
+        It takes one design. One of its sample sites is the outcome, and the others are parameters.
+        A prior may depend on other parameters, but not on the design or the outcome.
+    designs : Box, Candidates or array_like
+        The design space. A plain list is a list of candidates, and not a range.
+    outcome : str
+        The name of the site that is measured.
+    plated : bool
+        Set it if the program is written for a whole data set, with a plate over the designs. It is
+        then given a set of one.
+
+    Raises
+    ------
+    ValueError
+        If the outcome's site is missing, a prior depends on the design or the outcome, the
+        observations are not independent, or the program cannot run on many values at once.
+
+    Examples
+    --------
+    >>> import pyro
+    >>> from pyro.distributions import Bernoulli, Normal
+    >>> def program(dose):
+    ...     threshold = pyro.sample("threshold", Normal(2.0, 1.0))
+    ...     pyro.sample("y", Bernoulli(logits=dose - threshold))
+    >>> model = gb.PyroModel(program, gb.Box(0, 5))
+    >>> int(gb.bayesian_eig(model, [0, 2, 5], estimator=gb.Quadrature()).value.argmax())
+    1
     """
 
     def __init__(

@@ -13,6 +13,16 @@ myst_dmath_double_inline = True
 myst_heading_anchors = 6
 html_math_renderer = "mathml"
 
+# The API reference.
+extensions += ["sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+default_role = "py:obj"
+add_module_names = napoleon_use_rtype = False
+autodoc_typehints = "none"
+autodoc_member_order = "bysource"
+autodoc_preserve_defaults = True
+napoleon_custom_sections = [("Attributes", "params_style")]
+toc_object_entries_show_parents = "hide"
+
 html_theme = "sphinx_book_theme"
 html_static_path = ["static"]
 html_css_files = ["maths.css", "site.css"]
