@@ -76,7 +76,8 @@ def assert_same_picture(screen, explorer):
 
     A level curve has no range, so a sixteenth of a pixel is allowed too.
     """
-    for ax, marks in zip(explorer.figure().axes[:3], drawn(screen), strict=True):
+    axes = [ax for ax in explorer.figure().axes if ax.get_visible()]
+    for ax, marks in zip(axes, drawn(screen), strict=True):
         shapes = [
             (line.get_marker().replace("None", "line"), line.get_xydata()) for line in ax.lines
         ]

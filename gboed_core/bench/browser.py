@@ -108,10 +108,10 @@ def _stop(server: subprocess.Popen[bytes]) -> None:
 
 
 class Screen:
-    """An explorer on a page. Each action waits for its picture."""
+    """The first explorer on a page, or the `nth` from 0. Each action waits for its picture."""
 
-    def __init__(self, page: Page) -> None:
-        self.page, self.root = page, page.locator(".explorer")
+    def __init__(self, page: Page, nth: int = 0) -> None:
+        self.page, self.root = page, page.locator(".explorer").nth(nth)
         self.settle()
 
     @classmethod
@@ -135,7 +135,7 @@ class Screen:
     def settle(self) -> None:
         """Wait for the frame that is due, and for Python if the page has asked it."""
         self.root.evaluate("() => new Promise(requestAnimationFrame)")
-        self.page.locator(".explorer[aria-busy=false]").wait_for()
+        self.root.and_(self.page.locator("[aria-busy=false]")).wait_for()
 
     def numbers(self) -> dict[str, float]:
         texts = self.root.locator(".numbers span").all_inner_texts()

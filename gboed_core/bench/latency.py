@@ -65,7 +65,7 @@ def _rows(site: Path) -> list[tuple[object, ...]]:
             page.add_init_script(FIRST)
             page.goto((site / f"{name}.html").as_uri())
             first, screen = page.wait_for_function("window.firstPicture").json_value(), Screen(page)
-            for problem in screen.control("problem").locator("option").all_inner_texts():
+            for problem in screen.control("problem").locator("option:enabled").all_inner_texts():
                 screen.choose("problem", problem)
                 for track in page.locator(".slider input:enabled").all():
                     ms = track.evaluate(SWEEP)

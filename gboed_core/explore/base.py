@@ -7,20 +7,25 @@ tests hold the moving one to.
 
 import io
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
 from typing import Any, ClassVar, NamedTuple
 
 import ipywidgets as widgets
 import matplotlib as mpl
+from IPython.display import display
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from traitlets import TraitError
 
 from gboed_core import checks
 from gboed_core.explore import front_end, still
+from gboed_core.explore.presets import Presets
 
 State = dict[str, Any]
+RECORD = "gboed_explorer"
+"""The key in an output's metadata that tells the site which explorer the output shows."""
+HINT = "If you see no sliders above, run the notebook down to this cell. They need a live kernel."
 
 
 class Frame(NamedTuple):
@@ -31,29 +36,60 @@ class Frame(NamedTuple):
 
 
 class Explorer(ABC):
-    """A subclass gives its `controls`, a `problem` among them, and has a script in js/.
+    """A subclass gives its controls, a `problem` among them, and has a script in js/.
 
     `widget` is the ipywidget on show. The `controls` are Python's handles on its state.
+
+    Parameters
+    ----------
+    preset
+        The one of its `presets` to start from.
+    controls
+        The names of the controls to show. By default, all of them and the menu of presets.
+    panels
+        Which of the panels 0, 1 and 2 to show, counted from the left. By default, all three.
+    **values
+        Starting values of controls, which take precedence over the preset's.
     """
 
     name: ClassVar[str]
     """Of its notebook, its script and its page on the site."""
+    title: ClassVar[str]
+    """What every page, menu and document calls it."""
     lesson: ClassVar[tuple[str, str]]
     """The lesson that derives it: a title, and the notebook's name."""
-    presets: ClassVar[dict[str, State]]
-    """A starting point for each row of docs/teaching.md, as changes to the defaults."""
+    presets: ClassVar[Presets]
+    """A starting point for each row of docs/teaching.md. Its notebook has a heading for each."""
+    memory: ClassVar[State] = {}
+    """The part of the state that buttons change, as it is at first."""
 
-    def __init__(self, memory: State | None = None, **controls: widgets.DOMWidget) -> None:
-        """`memory` is the part of the state that buttons change."""
-        self.controls, self._memory = controls, memory or {}
+    def __init__(
+        self,
+        preset: str | None = None,
+        *,
+        controls: Sequence[str] | None = None,
+        panels: Sequence[int] | None = None,
+        **values: object,
+    ) -> None:
+        self.controls, self._memory = self.make_controls(), dict(self.memory)
+        self._shown = None if controls is None else _some("controls", controls, self.controls)
+        self._panels = _some("panels", range(3) if panels is None else panels, range(3))
+        if not self._panels:
+            raise ValueError("panels must hold at least one of 0, 1 and 2")
         self._held = False
         self._frame: Frame | None = None
         self.defaults = self.state
+        self._change(({} if preset is None else self.presets[preset]) | values)
+        self.start = self.state
         self.widget = front_end.widget(self.name, self.spec(), self.state)
         self.widget.observe(lambda change: self._take(change.new), "state")
-        for name in self.defaults.keys() & controls.keys():
-            controls[name].observe(partial(self._turned, name), "value")
-        self._settle()
+        for name in self.defaults.keys() & self.controls.keys():
+            self.controls[name].observe(partial(self._turned, name), "value")
+        self._take(self.state)
+
+    @abstractmethod
+    def make_controls(self) -> dict[str, widgets.DOMWidget]:
+        """The menus, sliders and buttons, at their defaults."""
 
     @abstractmethod
     def panels(self, problem: str) -> list[dict[str, Any]]:
@@ -76,16 +112,32 @@ class Explorer(ABC):
         for ax, panel in zip(axes, self.panels(problem), strict=True):
             ax.set(**panel)
 
-    def spec(self) -> dict[str, Any]:
-        """All that the page needs to draw any state, as JSON."""
-        title, notebook = self.lesson
+    def check(self, values: State) -> None:  # noqa: B027
+        """Refuse new values for the `memory` that could not be drawn."""
+
+    def reaches(self, key: str) -> bool:
+        """Can the controls on show lead to this row of the stored table?"""
+        return True
+
+    def spec(self, trim: bool = False) -> dict[str, Any]:
+        """All that the page needs to draw any state, as JSON.
+
+        To `trim` it is to leave out the stored results that only a hidden control could reach.
+        """
+        (title, notebook), data = self.lesson, self.data()
+        if trim and "table" in data:
+            data["table"] = {key: row for key, row in data["table"].items() if self.reaches(key)}
+        lesson = {"title": title, "href": f"../lessons/{notebook}.ipynb"}
         return {
+            "title": self.title,
             "controls": [front_end.describe(*each) for each in self.controls.items()],
+            "shown": {"controls": self._shown, "panels": self._panels},
             "defaults": self.defaults,
+            "start": self.start,
             "presets": self.presets,
             "panels": {each: self.panels(each) for each in self.controls["problem"].options},
-            "lesson": {"title": title, "href": f"../lessons/{notebook}.ipynb"},
-            "data": self.data(),
+            "lesson": lesson if self._shown is None else None,
+            "data": data,
         }
 
     def __getitem__(self, name: str) -> Any:
@@ -103,14 +155,8 @@ class Explorer(ABC):
 
     def set(self, **values: object) -> Frame:
         """Move several controls at once. A value that a control lacks moves none of them."""
-        for name in values:
-            checks.one_of("a control", name, *self.defaults)
         before = self.state
-        try:
-            self._assign(values)
-        except Exception:
-            self._assign(before)
-            raise
+        self._change(values)
         self._moved(
             *(name for name in values if name in self._memory or self[name] != before[name])
         )
@@ -118,11 +164,11 @@ class Explorer(ABC):
 
     def preset(self, name: str) -> Frame:
         """Go to one of the `presets`."""
-        checks.one_of("preset", name, *self.presets)
         return self.set(**self.defaults | self.presets[name])
 
     def reset(self) -> Frame:
-        return self.set(**self.defaults)
+        """Go back to the start."""
+        return self.set(**self.start)
 
     def refresh(self) -> Frame:
         """Compute the present state's numbers."""
@@ -132,25 +178,59 @@ class Explorer(ABC):
         """The still picture of the present state."""
         return self._drawn()[0]
 
-    def _repr_mimebundle_(self, **_: object) -> dict[str, Any]:
+    def _ipython_display_(self) -> None:
+        """The explorer, and a hint that its style sheet hides while the sliders are live.
+
+        A notebook that is reopened with a new kernel has lost its widgets, and JupyterLab then
+        shows an error of its own in their place.
+        """
+        data, metadata = self._output()
+        record = {"name": self.name, "controls": self._shown, "panels": self._panels} | self.state
+        display(data, raw=True, metadata=metadata | {RECORD: record})
+        hint = {"text/html": f'<p class="explorer-hint">{HINT}</p>', "text/plain": HINT}
+        display(hint, raw=True, metadata={RECORD: "hint"})
+
+    def _repr_mimebundle_(self, **_: object) -> Any:
+        data, metadata = self._output()
+        return (data, metadata) if metadata else data
+
+    def _output(self) -> tuple[dict[str, Any], dict[str, Any]]:
         """The widget where a kernel runs, and otherwise the present picture and its numbers."""
         file = io.BytesIO()
         with mpl.rc_context(still.PROJECTOR):
-            self.figure().savefig(file, format="png", dpi=100, metadata={"Software": None})
+            dpi = 100 if len(self._panels) == 3 else 60
+            self.figure().savefig(file, format="png", dpi=dpi, metadata={"Software": None})
         lines = (
             f"{name}: {value if isinstance(value, int) else format(value, 'z.2f')}"
             for name, value in self.frame.numbers.items()
         )
-        bundle, _metadata = self.widget._repr_mimebundle_() or ({}, {})
-        return bundle | {"image/png": file.getvalue(), "text/plain": "\n".join(lines)}
+        data, metadata = self.widget._repr_mimebundle_() or ({}, {})  # Colab needs the metadata.
+        return data | {"image/png": file.getvalue(), "text/plain": "\n".join(lines)}, metadata
 
     def _drawn(self) -> tuple[Figure, Frame]:
         with mpl.rc_context(still.PROJECTOR):
             figure, axes = still.blank()
             self.stage(self["problem"], axes)
             self._frame = self.draw(axes)
-            still.legend(figure, axes)
+            still.arrange(figure, [axes[k] for k in self._panels])
         return figure, self._frame
+
+    def _can_be(self, name: str, text: str) -> bool:
+        """Is this control on show, or else fixed at the value that a table's key writes so?"""
+        value = self[name]
+        fixed = value if isinstance(value, str) else f"{value:g}"
+        return self._shown is None or name in self._shown or text == fixed
+
+    def _change(self, values: State) -> None:
+        for name in values:
+            checks.one_of("a control", name, *self.defaults)
+        self.check(values)
+        before = self.state
+        try:
+            self._assign(values)
+        except Exception:
+            self._assign(before)
+            raise
 
     def _turned(self, name: str, _change: object) -> None:
         if not self._held:
@@ -182,6 +262,15 @@ class Explorer(ABC):
         self._frame = None
         for name, idle in self.idle().items():
             self.controls[name].disabled = idle
+
+
+def _some(what: str, chosen: Sequence[Any], known: Collection[Any]) -> list[Any]:
+    """Those of `known` that were chosen, in their usual order."""
+    if isinstance(chosen, str | int):
+        raise TypeError(f"{what} must be a list, such as [{chosen!r}]")
+    for each in chosen:
+        checks.one_of(f"each of {what}", each, *known)
+    return [each for each in known if each in chosen]
 
 
 def slider(label: str, stops: Sequence[float], value: float) -> widgets.SelectionSlider:

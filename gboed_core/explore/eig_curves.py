@@ -21,6 +21,7 @@ from gboed_core.beyond.estimators.quadrature import Quadrature
 from gboed_core.beyond.recommended import recommended
 from gboed_core.eig import EIG, BoundedEIG, Estimator, NestedMonteCarlo
 from gboed_core.explore.base import Explorer, Frame, State, button, slider
+from gboed_core.explore.presets import Presets
 from gboed_core.explore.still import fit_of, hold, mark, plot_fit, trace
 from gboed_core.explore.stored import short
 from gboed_core.explore.twin_random import TwinRandom
@@ -138,33 +139,36 @@ class EIGCurves(Explorer):
     """The quadrature curve, beside the Bayesian EIG and the paper's estimator."""
 
     name = "eig_curves"
+    title = "EIG curves"
     lesson = "Lesson 4: the Gibbs EIG", "04_gibbs_eig"
-    presets: ClassVar[dict[str, State]] = {
-        "Bayes' rule": {"loss": POWER},
-        "When to draw blood": {"problem": DRUG, "loss": POWER},
-        "Two likely sources": {"problem": LOCATION, "loss": POWER, "shift": 2, "spread": 0.5},
-        "A low learning rate": {
-            "loss": POWER,
-            "omega": 0.1,
-            "pins": f"{REGRESSION},{POWER},1,2,0,1",
-        },
-        "A narrow bump": {"c": 1, "pins": f"{REGRESSION},{IMQ},1,100,0,1"},
-    }
+    presets = Presets(
+        {
+            "Bayes' rule": {"loss": POWER},
+            "Blood sampling times": {"problem": DRUG, "loss": POWER},
+            "Two likely sources": {"problem": LOCATION, "loss": POWER, "shift": 2, "spread": 0.5},
+            "A low learning rate": {
+                "loss": POWER,
+                "omega": 0.1,
+                "pins": f"{REGRESSION},{POWER},1,2,0,1",
+            },
+            "A narrow kernel": {"c": 1, "pins": f"{REGRESSION},{IMQ},1,100,0,1"},
+        }
+    )
+    memory: ClassVar[State] = {"pins": ""}
 
-    def __init__(self) -> None:
-        super().__init__(
-            {"pins": ""},
-            problem=widgets.Dropdown(description="problem", options=list(PROBLEMS)),
-            loss=widgets.Dropdown(description="loss", options=list(METHODS), value=IMQ),
-            overlay=widgets.Checkbox(True, description="the paper's estimator"),
-            omega=slider("ω", OMEGAS, 1),
-            c=slider("c", WIDTHS, 2),
-            shift=slider("prior shift", [k / 10 for k in range(-20, 21)], 0),
-            spread=slider("prior sd ×", [k / 20 for k in range(5, 41)], 1),
-            pin=button("Pin this curve", self.pin),
-            unpin=button("Unpin", self.unpin),
-            reset=button("Reset", self.reset),
-        )
+    def make_controls(self) -> dict[str, widgets.DOMWidget]:
+        return {
+            "problem": widgets.Dropdown(description="problem", options=list(PROBLEMS)),
+            "loss": widgets.Dropdown(description="loss", options=list(METHODS), value=IMQ),
+            "overlay": widgets.Checkbox(True, description="the paper's estimator"),
+            "omega": slider("ω", OMEGAS, 1),
+            "c": slider("c", WIDTHS, 2),
+            "shift": slider("prior shift", [k / 10 for k in range(-20, 21)], 0),
+            "spread": slider("prior sd ×", [k / 20 for k in range(5, 41)], 1),
+            "pin": button("Pin this curve", self.pin),
+            "unpin": button("Unpin", self.unpin),
+            "reset": button("Reset", self.reset),
+        }
 
     def loss(self) -> tuple[Loss, str]:
         """The chosen loss, and its settings in words."""
@@ -181,11 +185,10 @@ class EIGCurves(Explorer):
             pins[problem] = curve(problem, shift, spread, loss), words
         return pins
 
-    def set(self, **values: object) -> Frame:
+    def check(self, values: State) -> None:
         pin = rf"({'|'.join(PROBLEMS)}),({'|'.join(METHODS)})(,-?\d+(\.\d+)?){{4}}"
         if not re.fullmatch(f"({pin}(;|$))*", str(values.get("pins", ""))):
             raise ValueError(f"pins must be as `pin` makes them, not {values['pins']!r}")
-        return super().set(**values)
 
     def pin(self) -> Frame:
         """Keep the present curve in view. Each problem holds one."""

@@ -49,15 +49,20 @@ def widget(name: str, spec: dict[str, Any], state: dict[str, Any]) -> anywidget.
     return ExplorerWidget(spec=spec, state=state)
 
 
-def html(name: str, spec: dict[str, Any]) -> str:
-    """The same explorer, to put in a page. Its state is kept in the page's address."""
+def html(name: str, spec: dict[str, Any], embedded: bool = False) -> str:
+    """The same explorer, for a page. Unless `embedded`, it keeps its state in the address.
+
+    There is no blank line in it, so that Markdown leaves it whole.
+    """
     data = json.dumps(spec, ensure_ascii=False, separators=(",", ":")).replace("<", "\\u003c")
-    return (
-        f"<style>{STYLE.read_text(encoding='utf-8')}</style>\n"
-        '<div id="explorer"><noscript>The sliders need JavaScript.</noscript></div>\n'
-        f'<script type="application/json" id="spec">{data}</script>\n'
-        f'<script type="module">{bundle(name, "page")}\nstandAlone(view);</script>'
+    start = f"standAlone(view, {json.dumps(name)}, {json.dumps(embedded)});"
+    text = (
+        f'<div class="explorer-place"><style>{STYLE.read_text(encoding="utf-8")}</style>\n'
+        "<div><noscript>The sliders need JavaScript.</noscript>\n"
+        f'<script type="application/json" data-explorer="{name}">{data}</script></div>\n'
+        f'<script type="module">{bundle(name, "page")}\n{start}</script></div>'
     )
+    return re.sub(r"\n\s*\n", "\n", text)
 
 
 def describe(name: str, control: widgets.DOMWidget) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cache
-from typing import Any, ClassVar
+from typing import Any
 
 import ipywidgets as widgets
 import numpy as np
@@ -10,8 +10,9 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from gboed_core.batch import project
-from gboed_core.explore.base import Explorer, Frame, State, button, slider
+from gboed_core.explore.base import Explorer, Frame, button, slider
 from gboed_core.explore.eig_curves import DRUG, LOCATION, REGRESSION, EIGCurves, curve, line_of
+from gboed_core.explore.presets import Presets
 from gboed_core.explore.still import hold, mark, trace
 from gboed_core.losses import NegativeLogLikelihood
 from gboed_core.paper.jobs import DECAY_RANGES
@@ -78,27 +79,34 @@ class OmegaAndC(Explorer):
     """A setting's EIG curve, beside its score after a whole experiment."""
 
     name = "omega_and_c"
+    title = "ω and c"
     lesson = "Lesson 6: the whole loop", "06_the_whole_loop"
-    presets: ClassVar[dict[str, State]] = {
-        "Learns and resists": {"loss": "Decay, b = 0.4", "omega": 0.6},
-        "The paper's blood samples": {
-            "problem": DRUG,
-            "loss": "Decay, b = 0.04",
-            "omega": 0.1,
-            "rate": 50,
-        },
-    }
+    presets = Presets(
+        {
+            "A moderate learning rate": {"loss": "Decay, b = 0.4", "omega": 0.6},
+            "The paper's pharmacokinetic setting": {
+                "problem": DRUG,
+                "loss": "Decay, b = 0.04",
+                "omega": 0.1,
+                "rate": 50,
+            },
+        }
+    )
 
-    def __init__(self) -> None:
-        super().__init__(
-            problem=widgets.Dropdown(description="problem", options=list(PROBLEMS)),
-            loss=widgets.Dropdown(description="width", options=list(LOSSES)),
-            rule=widgets.Dropdown(description="designs", options=list(RULES)),
-            omega=slider("ω", OMEGAS, 0.8),
-            c=slider("c", WIDTHS, 3),
-            rate=slider("outliers (%)", stops("pharmacokinetics")["rate"], 30),
-            reset=button("Reset", self.reset),
-        )
+    def make_controls(self) -> dict[str, widgets.DOMWidget]:
+        return {
+            "problem": widgets.Dropdown(description="problem", options=list(PROBLEMS)),
+            "loss": widgets.Dropdown(description="width", options=list(LOSSES)),
+            "rule": widgets.Dropdown(description="designs", options=list(RULES)),
+            "omega": slider("ω", OMEGAS, 0.8),
+            "c": slider("c", WIDTHS, 3),
+            "rate": slider("outliers (%)", stops("pharmacokinetics")["rate"], 30),
+            "reset": button("Reset", self.reset),
+        }
+
+    def reaches(self, key: str) -> bool:
+        names = (name for title, name in PROBLEMS.items() if self._can_be("problem", title))
+        return key.partition("|")[0] in names
 
     def idle(self) -> dict[str, bool]:
         return {"c": self["loss"] != FIXED}

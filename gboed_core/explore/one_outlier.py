@@ -6,7 +6,7 @@ Each fit takes the library up to a tenth of a second, so the page reads them all
 from collections.abc import Sequence
 from dataclasses import asdict
 from functools import lru_cache
-from typing import Any, ClassVar
+from typing import Any
 
 import ipywidgets as widgets
 import numpy as np
@@ -21,8 +21,9 @@ from gboed_core.beyond.losses.calibration import observation_weights
 from gboed_core.beyond.recommended import recommended
 from gboed_core.beyond.smc.fit import at_usual_noise
 from gboed_core.explore import stored
-from gboed_core.explore.base import Explorer, Frame, State, button, slider
+from gboed_core.explore.base import Explorer, Frame, button, slider
 from gboed_core.explore.eig_curves import IMQ, METHODS, POWER, RECOMMENDED, REGRESSION
+from gboed_core.explore.presets import Presets
 from gboed_core.explore.still import fit_of, hold, mark, plot_fit, trace
 from gboed_core.inference import Data
 from gboed_core.losses import Loss, NegativeLogLikelihood, WeightedScoreMatching
@@ -122,28 +123,36 @@ class OneOutlier(Explorer):
     """Bayes' rule beside a robust loss, on the same readings."""
 
     name = "one_outlier"
+    title = "One outlier"
     lesson = "Lesson 3: score matching", "03_score_matching"
-    presets: ClassVar[dict[str, State]] = {
-        "A sound reading": {"error": 0},
-        "Doubt everything": {"loss": POWER, "omega": 0.05},
-        "The bump's width": {"c": 0.25},
-    }
+    presets = Presets(
+        {
+            "An inlier": {"error": 0},
+            "A tempered likelihood": {"loss": POWER, "omega": 0.05},
+            "The kernel's width": {"c": 0.25},
+        }
+    )
 
-    def __init__(self) -> None:
-        super().__init__(
-            problem=widgets.Dropdown(description="problem", options=list(PROBLEMS)),
-            loss=widgets.Dropdown(description="loss", options=[IMQ, POWER, RECOMMENDED]),
-            error=slider("the reading's error, in sds", ERRORS.tolist(), -10),
-            c=slider("c", WIDTHS, 1),
-            omega=slider("ω", OMEGAS, 0.2),
-            reset=button("Reset", self.reset),
-        )
+    def make_controls(self) -> dict[str, widgets.DOMWidget]:
+        return {
+            "problem": widgets.Dropdown(description="problem", options=list(PROBLEMS)),
+            "loss": widgets.Dropdown(description="loss", options=[IMQ, POWER, RECOMMENDED]),
+            "error": slider("the reading's error, in sds", ERRORS.tolist(), -10),
+            "c": slider("c", WIDTHS, 1),
+            "omega": slider("ω", OMEGAS, 0.2),
+            "reset": button("Reset", self.reset),
+        }
 
     def loss(self) -> Loss | None:
         """The chosen loss. None is the recommended method's."""
         return loss_for(
             self["problem"], self["loss"], self["c" if self["loss"] == IMQ else "omega"]
         )
+
+    def reaches(self, key: str) -> bool:
+        problem, loss, setting = key.split("|")
+        bayes = (loss, setting) == (POWER, "1")
+        return self._can_be("problem", problem) and (bayes or self._can_be("loss", loss))
 
     def idle(self) -> dict[str, bool]:
         return {"c": self["loss"] != IMQ, "omega": self["loss"] != POWER}

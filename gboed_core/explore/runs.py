@@ -117,12 +117,21 @@ def pair(state: Mapping[str, Any]) -> dict[str, tuple[str, str, float, int, str]
     }
 
 
+def key(problem: str, name: str, b: float, seed: int, history: str) -> str:
+    return f"{problem}|{name}|{b:g}|{seed}|{history}"
+
+
+def keys(state: Mapping[str, Any]) -> list[str]:
+    """Of both methods' latest steps."""
+    return [key(*arguments) for arguments in pair(state).values()]
+
+
 def steps_of(problem: str, name: str, b: float, seed: int, history: str) -> dict[str, Any]:
-    """What the page needs of each step up to `history`, under "problem|loss|b|seed|history"."""
+    """What the page needs of each step up to `history`, under its `key`."""
     steps = {}
     for done in range(len(history) + 1):
         step = run(problem, name, b, seed, history[:done])
-        steps[f"{problem}|{name}|{b:g}|{seed}|{history[:done]}"] = {
+        steps[key(problem, name, b, seed, history[:done])] = {
             "belief": short(step.belief(), 2 if problem == LOCATION else 3),
             "design": short(step.design, 3),
             "error": short(step.errors[-1]),

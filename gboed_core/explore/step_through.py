@@ -12,6 +12,7 @@ from gboed_core.beyond.recommended import recommended
 from gboed_core.explore import runs, stored
 from gboed_core.explore.base import Explorer, Frame, State, button, slider
 from gboed_core.explore.eig_curves import LOCATION, RECOMMENDED, REGRESSION
+from gboed_core.explore.presets import Presets
 from gboed_core.explore.runs import DECAY, FAR, PREDICTIVE, PROBLEMS, Run
 from gboed_core.explore.still import hold, mark, plot_fit, trace
 from gboed_core.paper.scenarios import World
@@ -23,28 +24,34 @@ FINISHED = "That was the last experiment. Press Reset to start again."
 
 
 class StepThrough(Explorer):
-    """Changing a setting starts the experiment again."""
+    """In Python, changing a setting starts the experiment again, unless `history` is given too.
+
+    The page does give it, so that a reader sees the same experiment under the new setting.
+    """
 
     name = "step_through"
+    title = "Step through"
     lesson = "Lesson 6: the whole loop", "06_the_whole_loop"
-    presets: ClassVar[dict[str, State]] = {
-        "Four good readings": {"history": "0000"},
-        "The paper's decay rate": {"b": 0.04, "history": "0000"},
-        "A poor prior": {"problem": FAR, "history": "0" * 12},
-        "Outlier or discovery?": {"problem": FAR, "loss": RECOMMENDED, "history": "0000"},
-    }
+    presets = Presets(
+        {
+            "Four inliers": {"history": "0000"},
+            "The paper's decay rate": {"b": 0.04, "history": "0000"},
+            "Prior-data conflict": {"problem": FAR, "history": "0" * 12},
+            "Outlier or wrong prior?": {"problem": FAR, "loss": RECOMMENDED, "history": "0000"},
+        }
+    )
+    memory: ClassVar[State] = {"history": ""}
 
-    def __init__(self) -> None:
-        super().__init__(
-            {"history": ""},
-            problem=widgets.Dropdown(description="problem", options=list(PROBLEMS)),
-            loss=widgets.Dropdown(description="GBOED's loss", options=list(METHODS)),
-            b=slider("decay rate b", runs.RATES, 0.5),
-            seed=slider("noise seed", runs.SEEDS, 0),
-            next=button("Next", self.next),
-            inject=button("Inject an outlier", lambda: self.next(outlier=True)),
-            reset=button("Reset", self.reset),
-        )
+    def make_controls(self) -> dict[str, widgets.DOMWidget]:
+        return {
+            "problem": widgets.Dropdown(description="problem", options=list(PROBLEMS)),
+            "loss": widgets.Dropdown(description="GBOED's loss", options=list(METHODS)),
+            "b": slider("decay rate b", runs.RATES, 0.5),
+            "seed": slider("noise seed", runs.SEEDS, 0),
+            "next": button("Next", self.next),
+            "inject": button("Inject an outlier", lambda: self.next(outlier=True)),
+            "reset": button("Reset", self.reset),
+        }
 
     @property
     def runs(self) -> dict[str, Run]:
@@ -63,9 +70,14 @@ class StepThrough(Explorer):
         """Start again, with the same settings."""
         return self.set(history="")
 
-    def set(self, **values: object) -> Frame:
+    def check(self, values: State) -> None:
         runs.pair(self.state | {"history": ""} | values)
-        return super().set(**values)
+
+    def reaches(self, key: str) -> bool:
+        problem, loss, b, seed, _ = key.split("|")
+        method = self._can_be("loss", loss) and (loss != DECAY or self._can_be("b", b))
+        world = self._can_be("problem", problem) and self._can_be("seed", seed)
+        return world and (loss == runs.BOED or method)
 
     def _moved(self, *names: str) -> None:
         if names and "history" not in names:
@@ -75,9 +87,10 @@ class StepThrough(Explorer):
     def _take(self, state: State) -> None:
         super()._take(state)
         try:
-            self.widget.answer = runs.answer(state)
+            stored_already = all(key in stored.read(self.name) for key in runs.keys(state))
+            self.widget.answer = {} if stored_already else runs.answer(state)
         except Exception as error:  # A browser never sees it raised.
-            self.widget.answer = {"error": repr(error)}
+            self.widget.answer = self.widget.answer | {"error": repr(error)}
             raise
 
     def idle(self) -> dict[str, bool]:

@@ -22,7 +22,7 @@ PROJECTOR: dict[Any, Any] = style.RC | {
 
 MARKERS: dict[str, dict[str, Any]] = {
     ".": {"markersize": 9, "markeredgewidth": 0, "alpha": 0.5},
-    "o": {"markersize": 10, "markeredgecolor": "w"},
+    "o": {"markersize": 9, "markeredgewidth": 0},
     "^": {"markersize": 12, "markeredgecolor": "w", "clip_on": False},
     "X": {"markersize": 16, "markeredgecolor": "w", "zorder": 3, "clip_on": False},
     "+": {"markersize": 24, "markeredgewidth": 3, "zorder": 4},
@@ -31,16 +31,26 @@ MARKERS: dict[str, dict[str, Any]] = {
 
 
 def blank() -> tuple[Figure, list[Axes]]:
-    figure = Figure(figsize=(15.36, 5.12))
-    margins = {"left": 0.062, "right": 0.985, "bottom": 0.14, "top": 0.81, "wspace": 0.29}
-    return figure, list(figure.subplots(1, 3, gridspec_kw=margins))
+    figure = Figure()
+    return figure, list(figure.subplots(1, 3))
 
 
-def legend(figure: Figure, axes: Sequence[Axes]) -> None:
+def arrange(figure: Figure, axes: Sequence[Axes]) -> None:
+    """Show only these panels, side by side, under a legend of their labelled lines."""
+    n = len(axes)
+    width = {1: 10, 2: 13, 3: 15.36}[n]
+    figure.set_size_inches(width, 5.12)
+    margins = {"left": 1.1 / width, "right": 1 - 0.25 / width, "bottom": 0.14, "wspace": 0.29}
+    grid = figure.add_gridspec(1, n, top=0.81 if n == 3 else 0.76, **margins)
+    for ax in figure.axes:
+        ax.set_visible(ax in axes)
+    for k, ax in enumerate(axes):
+        ax.set_subplotspec(grid[k])
     lines = {str(line.get_label()): line for ax in axes for line in ax.lines}
     labels = [label for label in lines if label and not label.startswith("_")]
     spacing = {"borderaxespad": 0, "columnspacing": 1.2, "handletextpad": 0.4}
-    figure.legend([lines[each] for each in labels], labels, loc="upper center", ncols=9, **spacing)
+    handles, columns = [lines[each] for each in labels], {1: 3, 2: 4, 3: 9}[n]
+    figure.legend(handles, labels, loc="upper center", ncols=columns, **spacing)
 
 
 def hold(ax: Axes, peak: float) -> float:

@@ -10,7 +10,7 @@ import nbformat
 from gboed_core.batch.project import PACKAGE
 from gboed_core.explore import EXPLORERS
 from gboed_core.report import drawn
-from gboed_core.site import reference
+from gboed_core.site import explorers, reference
 
 SECTIONS = {
     "Start": ["notebooks/*.ipynb", "README.md"],
@@ -101,6 +101,7 @@ def _notebook(root: Path, name: str, linked: set[str]) -> str:
                 text = relink(root, name, data["text/markdown"], linked)
                 data["text/markdown"] = _LINK_TO_PAGE.sub(r"\1.html", text)
     if name not in MOVED:
+        explorers.make_live(notebook, name)
         notebook.metadata.language_info = {"name": "python", "pygments_lexer": "ipython3"}
         return nbformat.writes(notebook)
     # An explorer's page is its notebook's prose, with a place for the sliders under the title.

@@ -11,7 +11,7 @@ from toys import ROOT, wait_for
 
 from gboed_core.bench import browser
 from gboed_core.bench.browser import Screen
-from gboed_core.explore import EXPLORERS, EIGCurves, front_end, runs
+from gboed_core.explore import EXPLORERS, EIGCurves, embed, front_end, runs
 from gboed_core.explore.eig_curves import DRUG, IMQ, LOCATION, POWER, RECOMMENDED, SCORE
 
 pytestmark = needs_chromium
@@ -29,9 +29,9 @@ def show(chromium, tmp_path):
     page = browser.projector(chromium)
     errors = watch(page)
 
-    def show(name, address=""):
+    def show(name, address="", text=None):
         explorer, path = EXPLORERS[name](), tmp_path / f"{name}.html"
-        text = front_end.html(name, explorer.spec())
+        text = text or front_end.html(name, explorer.spec())
         path.write_text(f'<!DOCTYPE html><meta charset="utf-8">{text}', encoding="utf-8")
         page.goto("about:blank")
         page.goto(path.as_uri() + address)
@@ -122,18 +122,63 @@ def test_each_preset_is_the_librarys_and_survives_a_reload(show, name):
 
 
 @pytest.mark.parametrize(
-    ("name", "address", "refused"),
+    ("name", "address", "values", "words"),
     [
-        ("eig_curves", "#omega=7&c=3&<i>x</i>=1&pins=a,b", "omega, <i>x</i>, pins"),
-        ("step_through", "#history=111", "history"),
-        ("step_through", "#seed=9", "seed"),
+        ("eig_curves", "#omega=1.0&c=3.00&shift=%E2%88%921e0", {"c": 3, "shift": -1}, []),
+        ("eig_curves", "#loss=power+likelihood&overlay=0", {"loss": POWER, "overlay": False}, []),
+        ("eig_curves", "#omega=0.505", {"omega": 0.5}, ["0.5, the nearest stop to 0.505"]),
+        (
+            "eig_curves",
+            "#omega=7&c=3&<i>x</i>=1&pins=a,b&shift=",
+            {"c": 3},
+            ["from 0.01 to 2, not “7”", "no setting “<i>x</i>”", "pins must", "shift must"],
+        ),
+        ("one_outlier", "#an-inlier", {"error": 0}, []),
+        ("one_outlier", "#preset=An+inlier&c=2", {"error": 0, "c": 2}, []),
+        ("one_outlier", "#preset=Nothing", {}, ["No preset is “Nothing”"]),
+        ("step_through", "#b=1&history=111", {"b": 1}, ["“111” needs make teach", "one outlier"]),
+        ("step_through", "#seed=9&history=0001", {}, ["seed 9", "seeds 0, 1, 2"]),
+        ("step_through", "#seed=99&history=0001", {}, ["seed must be a number from 0 to 9"]),
     ],
 )
-def test_an_address_that_cannot_be_shown_is_named_as_text(show, name, address, refused):
+def test_an_address_is_read_by_its_meaning_and_what_is_not_shown_has_a_reason(
+    show, name, address, values, words
+):
     screen, explorer = show(name, address)
-    assert screen.page.locator(".refused").inner_text().endswith(f"for {refused}.")
-    explorer.set(**{"c": 3} if name == "eig_curves" else {})
+    warning = screen.page.locator(".refused").inner_text()
+    assert bool(warning) == bool(words) and all(each in warning for each in words), warning
+    explorer.set(**values)
     assert_same_picture(screen, explorer)
+
+
+def test_the_menu_of_presets_has_no_entry_that_resets(show):
+    screen, explorer = show("eig_curves", "#c=3")
+    menu = screen.control("preset").locator("select")
+    assert menu.locator("option:enabled").all_inner_texts() == list(explorer.presets)
+    menu.dispatch_event("change")
+    screen.settle()
+    assert screen.control("c").locator(".value").inner_text() == "3"
+
+
+def test_embedded_explorers_share_a_page_and_leave_its_address_alone(show):
+    curves = {"controls": ["omega", "c", "reset"], "panels": [1]}
+    steps = {"preset": "Prior-data conflict", "controls": ["b"], "panels": [1, 2]}
+    text = 2 * embed("eig_curves", **curves, c=5, root="../") + embed("step_through", **steps)
+    first, _ = show("eig_curves", "#omega=0.1", text)
+    second, third = Screen(first.page, 1), Screen(first.page, 2)
+    twins = [EIGCurves(**curves, c=5), EIGCurves(**curves, c=5), EXPLORERS["step_through"](**steps)]
+    assert first.root.locator("input, select").count() == 2
+    put(second, twins[1], omega=0.5)
+    twins[1].set(omega=0.5)
+    put(third, twins[2], b=0.04)
+    twins[2].set(b=0.04, history="0" * 12)
+    for screen, twin in zip((first, second, third), twins, strict=True):
+        assert_same_picture(screen, twin)
+    assert second.root.locator("a").get_attribute("href") == "../eig_curves.html#omega=0.5&c=5"
+    second.click("reset")
+    assert_same_picture(second, twins[0])
+    assert first.page.url.endswith("#omega=0.1")
+    assert len(text) < len(embed("step_through")) / 4, "it carries runs that it cannot show"
 
 
 def drag(screen, name, *shares):

@@ -152,10 +152,10 @@ def test_what_the_plan_says_of_the_curves():
     bayes = explorer.preset("Bayes' rule").numbers
     assert explorer.set(shift=2).numbers == pytest.approx(bayes)
     assert explorer.set(spread=2).numbers["its Gibbs EIG"] > bayes["its Gibbs EIG"] + 0.5
-    hour = explorer.preset("When to draw blood").numbers["best design"]
+    hour = explorer.preset("Blood sampling times").numbers["best design"]
     assert abs(explorer.set(shift=2).numbers["best design"] - hour) > 3
     assert explorer.preset("Two likely sources").numbers["best design"] == pytest.approx(2, abs=0.3)
-    for preset in ("A low learning rate", "A narrow bump"):
+    for preset in ("A low learning rate", "A narrow kernel"):
         numbers = explorer.preset(preset).numbers
         assert numbers["its Gibbs EIG"] < 0.6 * numbers["pinned peak"]
         assert numbers["lowest ESS (%)"] < 10
@@ -163,12 +163,12 @@ def test_what_the_plan_says_of_the_curves():
 
 def test_what_the_plan_says_of_one_outlier():
     explorer = OneOutlier()
-    assert explorer.preset("A sound reading").numbers["Bayes source"] == pytest.approx(1.2, abs=0.2)
+    assert explorer.preset("An inlier").numbers["Bayes source"] == pytest.approx(1.2, abs=0.2)
     spoiled = explorer.set(error=-10).numbers
     assert spoiled["Bayes source"] < 0 and spoiled["Bayes next ξ"] < 0
     assert spoiled["Gibbs source"] == pytest.approx(1.2, abs=0.2)
-    assert abs(explorer.preset("Doubt everything").numbers["Gibbs source"] - 1.2) > 1
-    assert explorer.preset("The bump's width").numbers["weight"] < 0.02
+    assert abs(explorer.preset("A tempered likelihood").numbers["Gibbs source"] - 1.2) > 1
+    assert explorer.preset("The kernel's width").numbers["weight"] < 0.02
     wide = explorer.set(c=100).numbers
     assert wide["Gibbs source"] == pytest.approx(wide["Bayes source"], abs=0.2)
 
@@ -182,13 +182,13 @@ def test_what_the_plan_says_of_the_steps(seed):
         numbers = explorer.set(**values).numbers
         return np.array([numbers["BOED error"], numbers["GBOED error"]])
 
-    bayes, narrow = errors("Four good readings", history="00001") - errors("Four good readings")
+    bayes, narrow = errors("Four inliers", history="00001") - errors("Four inliers")
     _, wide = errors("The paper's decay rate", history="00001") - errors("The paper's decay rate")
     assert narrow < 0.25 * bayes < wide < bayes and bayes > 1
-    bayes, narrow = errors("A poor prior")
+    bayes, narrow = errors("Prior-data conflict")
     assert narrow > 5 * bayes
-    assert errors("A poor prior", b=0.04)[1] < 1.2 * bayes
-    assert errors("Outlier or discovery?")[1] < errors("A poor prior", history="0000")[0]
+    assert errors("Prior-data conflict", b=0.04)[1] < 1.2 * bayes
+    assert errors("Outlier or wrong prior?")[1] < errors("Prior-data conflict", history="0000")[0]
 
 
 def test_what_the_plan_says_of_omega_and_c():
@@ -199,11 +199,11 @@ def test_what_the_plan_says_of_omega_and_c():
         ours, boed, prior, _ = explorer.set(**values).numbers.values()
         return ours - prior, ours - boed, explorer.figure().axes[0].lines[1].get_ydata().max()
 
-    explorer.preset("Learns and resists")
+    explorer.preset("A moderate learning rate")
     middle, low, high = seen(), seen(omega=0.1), seen(omega=1.4)
     assert abs(low[0]) < 0.05 and high[0] > 0.2 and max(middle[:2]) < -0.5
     assert low[2] < middle[2] < high[2]
-    explorer.preset("The paper's blood samples")
+    explorer.preset("The paper's pharmacokinetic setting")
     assert abs(seen()[0]) < 0.05 and max(seen(omega=0.3)[:2]) < -0.3
 
 

@@ -148,7 +148,7 @@ def test_an_explorer_fits_a_projector_and_a_phone_and_leads_to_its_lesson(page, 
 
 def test_boed_shows_where_its_error_is_gboeds(page, site):
     page.goto((site / "step_through.html").as_uri() + "#b=0.04&history=0000")
-    pixels = imread(io.BytesIO(Screen(page).root.locator(".main").screenshot()))[..., :3]
+    pixels = imread(io.BytesIO(Screen(page).root.locator(".panel").last.screenshot()))[..., :3]
     assert (np.abs(pixels - to_rgb(style.colour("BOED"))).max(-1) < 0.05).sum() > 100
 
 

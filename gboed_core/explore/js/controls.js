@@ -10,6 +10,31 @@ import { html } from "./dom.js";
  */
 
 /**
+ * Report a slider's moves. A browser moves the handle as soon as a finger lands, even to scroll, so
+ * a touch counts only once it has gone sideways or has proved to be a tap.
+ * @param {HTMLInputElement} track @param {(done: boolean) => void} report
+ */
+function listen(track, report) {
+  /** Where an undecided touch began, and the value before it. @type {{x: number, y: number, value: string} | null} */
+  let touch = null;
+  track.oninput = () => touch || report(false);
+  track.onchange = () => touch || report(true);
+  track.onpointerdown = ({ pointerType, screenX: x, screenY: y }) => {
+    touch = pointerType === "mouse" ? null : { x, y, value: track.value };
+  };
+  track.onpointermove = ({ screenX: x, screenY: y }) => {
+    if (touch && Math.abs(x - touch.x) > Math.max(6, Math.abs(y - touch.y))) touch = null;
+  };
+  track.onpointerup = track.onpointercancel = ({ type, screenY: y }) => {
+    if (!touch) return;
+    const tap = type === "pointerup" && Math.abs(y - touch.y) < 12;
+    if (!tap) track.value = touch.value;
+    touch = null;
+    if (tap) report(true);
+  };
+}
+
+/**
  * @param {Control} control
  * @param {(value: unknown, done: boolean) => void} act `done` is false during a drag
  * @returns {Handle}
@@ -29,14 +54,18 @@ export function build({ name, kind, label, options }, act) {
   }
   if (kind === "choice") {
     const items = options.map((option) => html("option", {}, `${option}`));
-    const menu = html("select", { "aria-label": label }, ...items);
-    menu.onchange = () => act(menu.value, true);
-    return { element: html("label", attributes, label, menu), show: (v) => menu.value = `${v}` };
+    // This shows when the state is none of the options, and cannot be chosen.
+    const none = html("option", { value: "", disabled: "", hidden: "" }, "choose one");
+    const menu = html("select", { "aria-label": label }, ...items, none);
+    menu.onchange = () => menu.value && act(menu.value, true);
+    return {
+      element: html("label", attributes, label, menu),
+      show: (value) => menu.value = `${value ?? ""}`,
+    };
   }
   const track = html("input", { type: "range", max: options.length - 1, "aria-label": label });
   const shown = html("span", { class: "value" });
-  track.oninput = () => act(options[track.valueAsNumber], false);
-  track.onchange = () => act(options[track.valueAsNumber], true);
+  listen(track, (done) => act(options[track.valueAsNumber], done));
   return {
     element: html("label", attributes, html("span", {}, label), shown, track),
     show(value, idle) {

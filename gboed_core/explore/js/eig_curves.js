@@ -219,7 +219,7 @@ function scene(state, { data, panels: stages }, _, faded = false) {
 
 /** @type {View} */
 export const view = {
-  main: 1,
+  main: [1],
   scene,
   idle: ({ loss }, { data }) => ({
     ...loss === RECOMMENDED && { omega: `fixed at ${data.mixture.omega}` },
@@ -228,12 +228,15 @@ export const view = {
   buttons: {
     pin: (state) => ({ pins: [...otherPins(state), PINNED.map((k) => state[k]).join()].join(";") }),
     unpin: (state) => ({ pins: otherPins(state).join(";") }),
-    reset: (_, spec) => spec.defaults,
+    reset: (_, spec) => spec.start,
   },
-  possible: (state, { controls }) =>
-    pinsOf(state).map(unpack).every((pin) =>
+  objection(state, { controls }) {
+    const known = (/** @type {State} */ pin) =>
       PINNED.every((name) =>
         controls.find((each) => each.name === name)?.options.includes(pin[name])
-      )
-    ),
+      );
+    if (!pinsOf(state).map(unpack).every(known)) {
+      return "pins must be as the Pin button makes them.";
+    }
+  },
 };

@@ -1,6 +1,7 @@
 /** An explorer's layout, and the path from a control to the picture, which never leaves the page. */
 
 /** @import { Control, Model, Spec, State, View } from "./types.d.ts" */
+import { addressOf } from "./address.js";
 import { build } from "./controls.js";
 import { html } from "./dom.js";
 import { legend, Plot } from "./plot.js";
@@ -13,7 +14,9 @@ const [BUDGET, PAUSE] = [22, 120];
 export function mount(view, { model, el }) {
   const spec = /** @type {Spec} */ (model.get("spec"));
   let state = model.get("state");
-  let [waiting, keyed] = [0, ""];
+  /** The last state that was drawn, to go back to if Python fails. @type {State | undefined} */
+  let drawn;
+  let [waiting, keyed, failure] = [0, "", ""];
   /** Is a slider moving, how many frames running were over budget, and the timer for a pause. */
   let [moving, slow, pause] = [false, 0, 0];
 
@@ -30,6 +33,7 @@ export function mount(view, { model, el }) {
   /** @param {State} changes @param {boolean} done */
   function change(changes, done) {
     state = { ...state, ...changes };
+    failure = "";
     moving = !done;
     if (done) {
       slow = 0;
@@ -38,44 +42,63 @@ export function mount(view, { model, el }) {
     redraw();
   }
 
-  const handles = spec.controls.map((control) => {
-    const { name, kind } = control;
-    const handle = build(control, (value, done) => {
-      if (kind === "button") change(view.buttons[name](state, spec), true);
-      else change(value === state[name] ? {} : { ...view.restart, [name]: value }, done);
-    });
-    return { ...control, ...handle };
-  });
+  /** @param {Control} control @param {unknown} value @param {boolean} done */
+  function act({ name, kind }, value, done) {
+    if (kind !== "button") {
+      change({ ...name === "problem" && view.restart, [name]: value }, done);
+    } else if (!(name in view.idle(state, spec, model.get("answer")))) {
+      // The button's look may be a frame behind the state, so it is the state that decides.
+      change(view.buttons[name](state, spec), true);
+    }
+  }
+
+  const stops = model.get("answer") ? {} : view.storedStops?.(spec) ?? {};
+  const handles = spec.controls
+    .filter(({ name }) => spec.shown.controls?.includes(name) ?? true)
+    .map((control) => ({ ...control, options: stops[control.name] ?? control.options }))
+    .map((control) => ({
+      ...control,
+      ...build(control, (value, done) => act(control, value, done)),
+    }));
   const names = Object.keys(spec.presets);
   const presets = build(
-    { name: "preset", kind: "choice", label: "preset", options: ["", ...names] },
+    { name: "preset", kind: "choice", label: "preset", options: names },
     (name) => change({ ...spec.defaults, ...spec.presets[`${name}`] }, true),
   );
+  const menu = spec.shown.controls ? [] : [presets.element];
   const row = (/** @type {Control["kind"][]} */ ...kinds) =>
     handles.filter(({ kind }) => kinds.includes(kind)).map(({ element }) => element);
+  const whole = html("a", {}, `Open “${spec.title}” with all its controls`);
+  const links = spec.whole ? [whole] : [];
   // Jupyter would leave the notebook for the lesson. Voilà serves no lessons.
-  const target = spec.lesson.href.endsWith(".ipynb") ? "_blank" : undefined;
-  const lesson = location.pathname.includes("/voila/render/")
-    ? []
-    : [html("a", { href: spec.lesson.href, target }, spec.lesson.title)];
+  if (spec.lesson && !location.pathname.includes("/voila/render/")) {
+    const { href, title } = spec.lesson;
+    links.push(html("a", { href, target: href.endsWith(".ipynb") ? "_blank" : undefined }, title));
+  }
 
-  const plots = [new Plot(), new Plot(), new Plot()];
-  plots[view.main].element.classList.add("main");
+  const { panels } = spec.shown, plots = panels.map(() => new Plot(redraw));
+  const main = panels.length < 3 ? panels : view.main;
+  for (const k of main) {
+    plots[panels.indexOf(k)].element.classList.add("main", main.length > 1 ? "half" : "full");
+  }
   const [key, formula] = [html("div", { class: "legend" }), html("div", { class: "formula" })];
   const [numbers, notes] = [html("p", { class: "numbers" }), html("p", { class: "notes" })];
+  const readout = html("div", { class: "readout", role: "status" }, numbers, notes);
   const root = html(
     "div",
-    { class: "explorer", "data-lm-suppress-shortcuts": "true" },
+    {
+      class: `explorer${spec.shown.controls ? " compact" : ""}`,
+      "data-lm-suppress-shortcuts": "true",
+    },
     html(
       "div",
-      { class: "layout" },
-      html("div", { class: "choices" }, presets.element, ...row("choice")),
+      { class: "layout", style: `--panels: ${panels.length}` },
+      html("div", { class: "choices" }, ...menu, ...row("choice")),
       html("div", { class: "sliders" }, ...row("slider")),
-      html("div", { class: "actions" }, ...row("button"), ...row("tick"), ...lesson),
+      html("div", { class: "actions" }, ...row("button"), ...row("tick"), ...links),
       key,
       ...plots.map((plot) => plot.element),
-      formula,
-      html("div", { class: "readout", role: "status" }, numbers, notes),
+      ...spec.readout === false ? [] : [formula, readout],
     ),
   );
 
@@ -96,7 +119,8 @@ export function mount(view, { model, el }) {
     const chosen = names.find((name) =>
       Object.entries({ ...spec.defaults, ...spec.presets[name] }).every(([k, v]) => state[k] === v)
     );
-    presets.show(chosen ?? "", undefined);
+    presets.show(chosen, undefined);
+    whole.href = spec.whole + addressOf(state, spec);
 
     const [hurried, start] = [moving && slow >= 3, performance.now()];
     const scene = view.scene(state, spec, answer, hurried);
@@ -107,15 +131,16 @@ export function mount(view, { model, el }) {
     root.classList.toggle("waiting", !scene);
     root.ariaBusy = String(!scene || hurried);
     if (!scene) {
-      notes.textContent = answer.error
-        ? `The picture is out of date: ${answer.error}`
-        : "Waiting for Python, since this run is not among the stored ones.";
+      notes.textContent = failure || view.objection?.(state, spec, answer) ||
+        `Waiting for Python to compute ${view.question?.(state)}.`;
       if (model.get("state") !== state) tell();
       return;
     }
-    plots.forEach((plot, k) => plot.draw(scene.panels[k], scene.marks[k]));
-    const labels = scene.marks.flat().map(({ label, colour }) => label && label + colour).join();
-    if (labels !== keyed) key.replaceChildren(...legend(scene.marks.flat()));
+    drawn = state;
+    plots.forEach((plot, k) => plot.draw(scene.panels[panels[k]], scene.marks[panels[k]]));
+    const marks = panels.flatMap((k) => scene.marks[k]);
+    const labels = marks.map(({ label, colour }) => label && label + colour).join();
+    if (labels !== keyed) key.replaceChildren(...legend(marks));
     keyed = labels;
     formula.replaceChildren(...scene.formula.map(typeset));
     numbers.replaceChildren(
@@ -123,7 +148,8 @@ export function mount(view, { model, el }) {
         html("span", {}, `${k}: `, html("b", {}, v))
       ),
     );
-    notes.textContent = scene.notes.join(" ");
+    notes.textContent = [failure, ...scene.notes].join(" ").trim();
+    notes.classList.toggle("failure", failure !== "");
     root.dataset.frames = String(Number(root.dataset.frames ?? 0) + 1);
   }
 
@@ -132,14 +158,25 @@ export function mount(view, { model, el }) {
     redraw();
   }
 
+  /** What Python could not compute is undone, so that the controls never run ahead of the picture. */
+  function answered() {
+    const answer = model.get("answer");
+    if (answer.error && !view.scene(state, spec, answer)) {
+      if (drawn) change(drawn, true);
+      failure = `That could not be computed${drawn ? ", and was undone" : ""}: ${answer.error}`;
+    }
+    redraw();
+  }
+
   model.on("change:state", follow);
-  model.on("change:answer", redraw);
+  model.on("change:answer", answered);
   el.replaceChildren(root);
   draw();
   return () => {
     cancelAnimationFrame(waiting);
     clearTimeout(pause);
     model.off("change:state", follow);
-    model.off("change:answer", redraw);
+    model.off("change:answer", answered);
+    for (const plot of plots) plot.close();
   };
 }

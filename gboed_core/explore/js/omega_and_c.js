@@ -97,8 +97,8 @@ function scene(state, { data, panels: stages }) {
 
 /** @type {View} */
 export const view = {
-  main: 1,
+  main: [1],
   scene,
   idle: ({ loss }) => ({ ...loss !== FIXED && { c: "not fixed" } }),
-  buttons: { reset: (_, spec) => spec.defaults },
+  buttons: { reset: (_, spec) => spec.start },
 };

@@ -57,7 +57,7 @@ function scene({ problem, loss, error, c, omega }, { data, panels: stages }) {
 
 /** @type {View} */
 export const view = {
-  main: 0,
+  main: [0],
   scene,
   idle: ({ problem, loss }, { data }) => ({
     ...loss !== IMQ && { c: "not used" },
@@ -67,5 +67,5 @@ export const view = {
       }`,
     },
   }),
-  buttons: { reset: (_, spec) => spec.defaults },
+  buttons: { reset: (_, spec) => spec.start },
 };

@@ -12,7 +12,7 @@ const OUTLINES = {
   "+": "m-2-2v-9h4v9h9v4h-9v9h-4v-9h-9v-4z",
   "*": "m0-12l3 8h8.5l-6.7 5.4 2.6 8.6-7.4-5-7.4 5 2.6-8.6-6.7-5.4h8.5z",
 };
-const [WIDTH, HEIGHT, TOP, BOTTOM] = [400, 290, 32, 240];
+const [TOP, BOTTOM, UNDER] = [32, 240, 50];
 
 /** @param {number[]} x @param {number[]} y @param {string} colour @param {Partial<Mark>} more @returns {Mark} */
 export const trace = (x, y, colour, more = {}) => ({ shape: "line", x, y, colour, ...more });
@@ -60,7 +60,13 @@ function shapeOf({ shape, x, y, colour = "#000", width = 3, dashes, map }, px, p
   }
   const d = at.map((place) => `M${place}${OUTLINES[shape]}`).join("");
   const edge = shape === "." ? { opacity: 0.45 } : { stroke: shape === "*" ? "#000" : "#fff" };
-  return svg("path", { d, fill: colour, ...edge });
+  // With the outlines beneath all the fills, markers that overlap do not erase each other.
+  return svg("path", {
+    d,
+    fill: colour,
+    "paint-order": shape === "*" ? "fill" : "stroke",
+    ...edge,
+  });
 }
 
 /** @param {number[]} x @param {number[]} y @param {NonNullable<Mark["map"]>} map @param {(x: number) => number} px @param {(y: number) => number} py */
@@ -77,54 +83,78 @@ function cells(x, y, { values, top, palette }, px, py) {
   return svg("g", { class: "cells", "shape-rendering": "crispEdges" }, ...squares);
 }
 
-/** @param {NonNullable<Mark["map"]>} map @param {number} x */
-function colourBar({ top, palette }, x) {
-  const height = (BOTTOM - TOP) / palette.length;
+/** @param {NonNullable<Mark["map"]>} map @param {number} x @param {number} bottom */
+function colourBar({ top, palette }, x, bottom) {
+  const height = (bottom - TOP) / palette.length;
   const shades = palette.map((fill, k) =>
-    svg("rect", { x, y: BOTTOM - (k + 1) * height, width: 10, height: height + 0.5, fill })
+    svg("rect", { x, y: bottom - (k + 1) * height, width: 10, height: height + 0.5, fill })
   );
   const labels = ticks(0, top).map((t) =>
-    text(x + 14, BOTTOM + 5 - t / top * (BOTTOM - TOP), t, "bar")
+    text(x + 14, bottom + 5 - t / top * (bottom - TOP), t, "bar")
   );
   return [...shades, ...labels];
 }
 
 /** One panel. Its axes are rebuilt only when they change. */
 export class Plot {
-  element = svg("svg", { viewBox: `0 0 ${WIDTH} ${HEIGHT}`, role: "img", class: "panel" });
+  element = svg("svg", { role: "img", class: "panel" });
   #axes = svg("g");
   #drawn = "";
+  /** In pixels, or 0 until it is known. */
+  #room = 0;
+  #observer;
+
+  /** @param {() => void} resized */
+  constructor(resized) {
+    this.#observer = new ResizeObserver(([{ contentRect: { width } }]) => {
+      if (Math.abs(width - this.#room) > 1) resized();
+      this.#room = width;
+    });
+    this.#observer.observe(this.element);
+  }
+
+  close() {
+    this.#observer.disconnect();
+  }
 
   /** @param {Panel} panel @param {Mark[]} marks */
   draw(panel, marks) {
-    const [left, right] = panel.aspect ? [100, 100 + BOTTOM - TOP] : [62, WIDTH - 10];
+    // A narrow panel is drawn narrower, not smaller, so that its text can still be read.
+    this.#room ||= this.element.getBoundingClientRect().width;
+    const map = marks.find((mark) => mark.map)?.map;
+    const most = this.element.matches(":only-of-type") ? 640 : 400;
+    const width = Math.round(Math.min(Math.max(1.2 * (this.#room || most), 230), most));
+    const room = width - (map ? 112 : 72),
+      span = panel.aspect ? Math.min(room, BOTTOM - TOP) : room;
+    const left = 62 + (room - span) / 2, right = left + span;
+    const bottom = panel.aspect ? TOP + span : BOTTOM;
     const [[x0, x1], [y0, y1]] = [panel.xlim, panel.ylim];
     const px = (/** @type {number} */ x) => left + (x - x0) / (x1 - x0) * (right - left);
-    const py = (/** @type {number} */ y) => BOTTOM - (y - y0) / (y1 - y0) * (BOTTOM - TOP);
-    const map = marks.find((mark) => mark.map)?.map;
-    const key = JSON.stringify([panel, map?.top]);
+    const py = (/** @type {number} */ y) => bottom - (y - y0) / (y1 - y0) * (bottom - TOP);
+    const key = JSON.stringify([panel, map?.top, width]);
     if (key !== this.#drawn) {
       this.#drawn = key;
+      this.element.setAttribute("viewBox", `0 0 ${width} ${bottom + UNDER}`);
       this.element.setAttribute("aria-label", `${panel.title}: ${panel.ylabel} by ${panel.xlabel}`);
       const [middle, side, levels] = [(left + right) / 2, left - 46, ticks(y0, y1)];
-      const notches = panel.xticks.map((t) => `M${px(t)} ${BOTTOM}v5`).join("") +
+      const notches = panel.xticks.map((t) => `M${px(t)} ${bottom}v5`).join("") +
         levels.map((t) => `M${left} ${py(t)}h-5`).join("");
       this.#axes.replaceChildren(
-        svg("path", { d: `M${left} ${TOP}V${BOTTOM}H${right}${notches}`, class: "frame" }),
+        svg("path", { d: `M${left} ${TOP}V${bottom}H${right}${notches}`, class: "frame" }),
         text(middle, 18, panel.title, "title"),
-        text(middle, HEIGHT - 6, panel.xlabel),
+        text(middle, bottom + UNDER - 6, panel.xlabel),
         svg(
           "text",
-          { transform: `translate(${side} ${(TOP + BOTTOM) / 2}) rotate(-90)` },
+          { transform: `translate(${side} ${(TOP + bottom) / 2}) rotate(-90)` },
           panel.ylabel,
         ),
-        ...panel.xticks.map((t) => text(px(t), BOTTOM + 22, t, "x")),
+        ...panel.xticks.map((t) => text(px(t), bottom + 22, t, "x")),
         ...levels.map((t) => text(left - 8, py(t), t, "y")),
-        ...(map ? colourBar(map, right + 8) : []),
+        ...(map ? colourBar(map, right + 8, bottom) : []),
       );
     }
     // An inner <svg> cuts off what leaves the axes. Stars and crosses may lie on their edge.
-    const box = { x: left, y: TOP, width: right - left, height: BOTTOM - TOP };
+    const box = { x: left, y: TOP, width: right - left, height: bottom - TOP };
     const inside = svg("svg", { ...box, viewBox: Object.values(box).join(" ") });
     const above = svg("g");
     for (const mark of marks) {

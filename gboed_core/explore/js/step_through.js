@@ -82,33 +82,41 @@ function scene(state, { data, panels: stages }, answer) {
   return { panels, marks, formula, numbers, notes };
 }
 
-/** @type {NonNullable<View["possible"]>} */
-const possible = (state, { data }, answer) =>
-  /^[01]*$/.test(state.history) && state.history.length <= data.problems[state.problem].steps &&
-  Boolean(answer ?? runsOf(state, data, null));
-
-/** @param {string} kind @returns {View["buttons"][string]} */
-const append = (kind) => ({ problem, history }, { data }) => ({
-  history: (history + kind).slice(0, data.problems[problem].steps),
-});
+/** @type {NonNullable<View["objection"]>} */
+function objection(state, { data }, answer) {
+  const { steps, stored } = data.problems[state.problem];
+  if (!/^[01]*$/.test(state.history) || state.history.length > steps) {
+    return `history must be at most ${steps} digits: 0 for an inlier, and 1 for an outlier.`;
+  }
+  if (!answer && !runsOf(state, data, null)) {
+    return `The run with seed ${state.seed} and history “${state.history}” needs make teach or ` +
+      `Jupyter. Without them, this page has only its stored runs: seeds ${
+        data.seeds.join(", ")
+      }, ` +
+      `with no outlier or ${stored}.`;
+  }
+}
 
 /** @type {View} */
 export const view = {
-  main: 2,
+  main: [0, 1],
   scene,
-  possible,
+  objection,
+  question: ({ history }) => `this run as far as experiment ${history.length}`,
   restart: { history: "" },
   idle(state, spec, answer) {
     const barred = (/** @type {string} */ kind) =>
-      !possible({ ...state, history: state.history + kind }, spec, answer);
+      objection({ ...state, history: state.history + kind }, spec, answer);
     return {
       ...state.loss !== DECAY && { b: "not used" },
       ...barred("0") && { next: "" },
       ...barred("1") && { inject: "" },
     };
   },
-  buttons: { next: append("0"), inject: append("1"), reset: () => ({ history: "" }) },
-  narrow({ controls, data }) {
-    for (const control of controls) if (control.name === "seed") control.options = data.seeds;
+  buttons: {
+    next: ({ history }) => ({ history: `${history}0` }),
+    inject: ({ history }) => ({ history: `${history}1` }),
+    reset: () => ({ history: "" }),
   },
+  storedStops: ({ data }) => ({ seed: data.seeds }),
 };

@@ -22,11 +22,19 @@ export interface Panel {
 }
 
 export interface Spec {
+  title: string;
   controls: Control[];
+  /** Null for all the controls, with the menu of presets. */
+  shown: { controls: string[] | null; panels: number[] };
   defaults: State;
+  start: State;
   presets: Record<string, State>;
   panels: Record<string, Panel[]>;
-  lesson: { title: string; href: string };
+  lesson: { title: string; href: string } | null;
+  /** For an explorer inside another page, the address of its own. */
+  whole?: string | null;
+  /** False to leave out the formula, the numbers and the notes. */
+  readout?: boolean;
   data: Json;
 }
 
@@ -54,8 +62,8 @@ export interface Scene {
 }
 
 export interface View {
-  /** The panel that stays beside the sliders on a phone. */
-  main: number;
+  /** The panels that stay beside the controls on a phone. */
+  main: number[];
   /**
    * Null until Python has answered. `answer` is null where there is no Python. When `hurried`, the
    * machine is too slow for the drag, and lesser marks may stay where they were if they are faded.
@@ -65,12 +73,14 @@ export interface View {
   idle(state: State, spec: Spec, answer: Json | null): Record<string, string>;
   /** What each button changes. */
   buttons: Record<string, (state: State, spec: Spec) => State>;
-  /** What else changes when a control moves. */
+  /** What else changes when the problem does. */
   restart?: State;
-  /** Is the part of the state that no control holds a possible one? */
-  possible?(state: State, spec: Spec, answer: Json | null): boolean;
-  /** Narrow the controls to what the stored tables hold. */
-  narrow?(spec: Spec): void;
+  /** Why this state cannot be shown, if each control's value can be and yet it cannot. */
+  objection?(state: State, spec: Spec, answer: Json | null): string | undefined;
+  /** What Python is asked to compute, in words. Only a view that has this ever asks. */
+  question?(state: State): string;
+  /** The sliders that have fewer stops where there is no Python, with those stops. */
+  storedStops?(spec: Spec): Record<string, number[]>;
 }
 
 /** As much of anywidget's model as we use. */
