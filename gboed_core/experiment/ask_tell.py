@@ -20,7 +20,7 @@ from gboed_core.beyond.recommended import recommended
 from gboed_core.beyond.smc.fit import Fit
 from gboed_core.beyond.smc.target import weights
 from gboed_core.eig import Estimator
-from gboed_core.experiment import diagnostics, plots, rounding, saving, summaries
+from gboed_core.experiment import diagnostics, plots, prediction, rounding, saving, summaries
 from gboed_core.experiment.planning import DesignProblem, named_focus
 from gboed_core.inference import Data
 from gboed_core.io import labels
@@ -179,7 +179,7 @@ class Experiment:
         """
         dim, begun = self.model.space.dim, len(self._weights) > 0
         xi = labels.convert("designs", designs, (dim,), self._design_names, begun).values
-        return summaries.predictions(self.model, self.belief, xi, level)
+        return prediction.table(self.model, self.belief, xi, level)
 
     @property
     def history(self) -> DataFrame:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from gboed_core.beliefs import Belief
-from gboed_core.experiment import summaries
+from gboed_core.experiment import prediction, summaries
 from gboed_core.models import Model
 from gboed_core.spaces import Box, Space
 
@@ -41,7 +41,7 @@ def fit(
         x = at = np.arange(len(designs))
     else:
         raise ValueError("with a design of several numbers, there is no fit to plot before a tell")
-    predicted = summaries.predictions(model, belief, grid).to_numpy().reshape(len(grid), -1, 4)
+    predicted = prediction.table(model, belief, grid).to_numpy().reshape(len(grid), -1, 4)
     ax, inliers = ax or _subplots()[0], weights.numpy() >= 0.5
     named = summaries.columns("outcome", outcomes)
     for k, (name, y) in enumerate(named.items()):

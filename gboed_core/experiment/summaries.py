@@ -1,8 +1,8 @@
-"""An experiment's tables: its predictions, posterior and history, and its look in a notebook."""
+"""An experiment's tables: its posterior and history, and its look in a notebook."""
 
 from __future__ import annotations
 
-from contextlib import suppress
+import math
 from html import escape
 from typing import TYPE_CHECKING, Any
 
@@ -10,48 +10,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gboed_core._support import progress
 from gboed_core.beliefs import Belief
-from gboed_core.beyond.smc.fit import Fit, noise_factors, with_noise
+from gboed_core.beyond.smc.fit import Fit, noise_factors
 from gboed_core.models import Model
-from gboed_core.numerics import draw, predictive_moments
-from gboed_core.randomness import Random
-from gboed_core.spaces import Box
 
 if TYPE_CHECKING:
     from pandas import DataFrame, Series
 
 SUMMARY = ("mean", "sd", "lower", "upper")
-
-
-@torch.no_grad()
-@progress.task("Predicting")
-def predictions(model: Model, belief: Belief, designs: Tensor, level: float = 0.9) -> DataFrame:
-    """Moments are exact given the belief's points where torch knows them. The rest is by draws."""
-    if not 0 < level < 1:
-        raise ValueError(f"level must lie between 0 and 1, not {level!r}")
-    heavy_tailed, (model, belief) = _has_inflated_prior(belief), with_noise(model, belief)
-    theta, rows = belief.points(1024).repeat(8, 1), []
-    for block in designs.split(16):
-        outcome = model.outcome(theta, block)
-        draws = draw(outcome, Random("predict"), common=True).double()
-        flat = draws.movedim(1, -1).reshape(-1, len(theta)).numpy()
-        kept = _winsorised(flat) if heavy_tailed else flat
-        summary = _summary(flat, level, kept)
-        with suppress(NotImplementedError):
-            mean, variance = predictive_moments(outcome)
-            exact = torch.stack([mean.flatten(), variance.flatten().sqrt()], 1).numpy()
-            by_draws = np.isnan(exact) | (kept != flat).any(1, keepdims=True)
-            summary[:, :2] = np.where(by_draws, summary[:, :2], exact)
-        rows.append(summary)
-    size = outcome.event_shape.numel()
-    index = columns("design", designs.repeat_interleave(size, dim=0))
-    names = model.space.names if isinstance(model.space, Box) else None
-    if names and len({*names} - {"outcome", *SUMMARY}) == len(names):
-        index = dict(zip(names, index.values(), strict=True))
-    if outcome.event_shape:
-        index["outcome"] = np.tile(np.arange(1, size + 1), len(designs))
-    return _indexed(index, np.concatenate(rows))
 
 
 @torch.no_grad()
@@ -63,9 +29,8 @@ def parameters(model: Model, belief: Belief) -> dict[str, np.ndarray]:
 
 def posterior(model: Model, belief: Belief) -> DataFrame:
     draws = parameters(model, belief)
-    flat = np.stack([*draws.values()])
-    summary = _summary(flat, 0.9, _winsorised(flat) if _has_inflated_prior(belief) else flat)
-    return _indexed({"parameter": [*draws]}, summary)
+    summary = of_sorted(np.sort([*draws.values()]), 0.9, has_inflated_prior(belief))
+    return indexed({"parameter": [*draws]}, summary)
 
 
 def noise(belief: Belief) -> Series:
@@ -101,29 +66,46 @@ def columns(name: str, values: Tensor) -> dict[str, np.ndarray]:
     return {name if len(flat) == 1 else f"{name}_{k + 1}": x for k, x in enumerate(flat)}
 
 
-def _has_inflated_prior(belief: Belief) -> bool:
+def has_inflated_prior(belief: Belief) -> bool:
     return isinstance(belief, Fit) and belief.scale_mixture is not None
 
 
-def _winsorised(draws: np.ndarray) -> np.ndarray:
-    """Each row, cut off at ten times its 95% interval's reach from the median.
+def check_level(level: float) -> None:
+    if isinstance(level, str | None) or not 0 < level < 1:
+        raise ValueError(f"level must lie between 0 and 1, not {level!r}")
+
+
+def of_sorted(
+    draws: np.ndarray, level: float, heavy_tailed: bool, exact: np.ndarray | None = None
+) -> np.ndarray:
+    """The `SUMMARY` of each sorted row of draws. `exact` holds any means and sds that are known.
 
     Until data rule it out, a fiftieth of an inflated prior is ten times as wide. On a log scale,
-    one such draw would outweigh all the others in a mean. A mostly constant row is not cut.
+    one such draw would outweigh all the others in a mean. So the mean and sd of a `heavy_tailed`
+    row are winsorised, at ten times its 95% interval's reach from the median. A mostly constant
+    row is not, and nor is one that reaches infinity.
     """
-    low, middle, high = np.nanquantile(draws, [0.025, 0.5, 0.975], axis=1, keepdims=True)
-    reach = np.maximum(middle - low, high - middle)
-    reach = np.where(reach > 0, 10 * reach, np.inf)
-    return draws.clip(middle - reach, middle + reach)
+    moments = np.full((len(draws), 2), np.nan) if exact is None else exact.astype(float)
+    low, middle, high = (_quantile(draws, p) for p in (0.025, 0.5, 0.975))
+    with np.errstate(invalid="ignore", over="ignore"):
+        reach = 10 * np.maximum(middle - low, high - middle)
+        furthest = np.maximum(middle - draws[:, 0], draws[:, -1] - middle)
+        cut = heavy_tailed & (reach > 0) & (reach < furthest) & np.isfinite(furthest)
+        moments[cut] = np.nan
+        rows = np.isnan(moments).any(1)
+        ends = (np.where(cut, middle + k * reach, k * np.inf)[rows, None] for k in (-1, 1))
+        kept = draws[rows].clip(*ends)
+        by_draws = np.stack([kept.mean(1), kept.std(1)], 1)
+    moments[rows] = np.where(np.isnan(moments[rows]), by_draws, moments[rows])
+    return np.column_stack([moments, *(_quantile(draws, (1 + k * level) / 2) for k in (-1, 1))])
 
 
-def _summary(draws: np.ndarray, level: float, kept: np.ndarray) -> np.ndarray:
-    """The mean and sd of those `kept`, and the interval of the `draws`."""
-    ends = np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=1, method="inverted_cdf")
-    return np.stack([kept.mean(1), kept.std(1), *ends], axis=1)
+def _quantile(draws: np.ndarray, p: float) -> np.ndarray:
+    """Of each sorted row, by the inverse of its empirical CDF. Any NaN, sorted last, gives NaN."""
+    return np.where(np.isnan(draws[:, -1]), np.nan, draws[:, math.ceil(p * draws.shape[1]) - 1])
 
 
-def _indexed(index: dict[str, Any], summary: np.ndarray) -> DataFrame:
+def indexed(index: dict[str, Any], summary: np.ndarray) -> DataFrame:
     values = dict(zip(SUMMARY, summary.T, strict=True))
     return _frame(index | values).set_index([*index])
 
