@@ -42,6 +42,10 @@ def relative_curvature(job: Config, other: Loss | None = None) -> float:
     The curvature in the outcome's mean is the precision that one observation adds. It is averaged
     over uniform designs, the prior predictive and the steps of the experiment. So it depends on the
     assumed model alone, and on no truth, run or score.
+
+    `calibrated` matches the curvature in θ instead, where an observation counts by the squared
+    slope of its mean in θ. The two agree in regression. In the other problems the steepest slopes
+    go with surprising outcomes, which the weighted loss discounts, so this ratio is the larger.
     """
     return _relative(replace(job, scenario="well_specified"), other or NegativeLogLikelihood())
 

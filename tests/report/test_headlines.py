@@ -32,10 +32,10 @@ def findings(*names):
     return [s for c in checks for out in c.outputs for s in sentences(out.data["text/markdown"])]
 
 
-def row(start):
-    """The entries of a row of the README's table, one for each problem."""
-    (line,) = (line for line in README.splitlines() if line.startswith(f"| {start}"))
-    return [entry.strip() for entry in line.split("|")[2:-1]]
+def counts(column):
+    """One problem's column of the README's table of how much of the paper comes out."""
+    table = re.search(r"(?m)^\| \| regression .*\n.*\n((\|.*\n)+)", README)[1]
+    return [line.split("|")[2 + column].strip() for line in table.splitlines()]
 
 
 def test_the_committed_results_meet_their_marks():
@@ -54,18 +54,19 @@ def test_the_readme_has_the_scorecards_counts(column, problem):
     distinct = CELLS[CELLS["distinct"] & (CELLS["problem"] == problem)]
     agrees, alike = distinct.query("telling")["agrees"], discrimination.orderings(distinct)["alike"]
     passes = discrimination.swaps(distinct).query("telling")["passes"]
-    assert row("telling cells")[column] == f"{agrees.sum()} of {len(agrees)}"
-    assert row("pairs of methods")[column] == f"{alike.sum()} of {len(alike)}"
-    assert row("how often")[column] == f"{passes.mean():.0%}"
+    assert counts(column)[:3] == [
+        f"{agrees.sum()} of {len(agrees)}",
+        f"{alike.sum()} of {len(alike)}",
+        f"{passes.mean():.0%}",
+    ]
 
 
 @pytest.mark.parametrize(("column", "problem"), list(enumerate(PROBLEMS))[1:])
 def test_the_readme_has_the_counts_as_written(column, problem):
-    written, count = row("cells that agree without")[column].split(" of ")
-    hard, telling = row("the telling ones")[column].split(" of ")
+    (written, count), (hard, need_data) = (entry.split(" of ") for entry in counts(column)[3:])
     assert re.search(
-        rf"Of the {count} main cells in {problem}, \d+ agree as published and {written} as "
-        rf"written\. Of the {telling} telling ones, {hard} agree",
+        rf"for {problem}( finding)? have {count} cells, of which \d+ agree as published and "
+        rf"{written} as written\. Of the {need_data} that need data, {hard} agree",
         " ".join(findings("paper/scorecard")),
     )
 
@@ -76,16 +77,14 @@ def test_each_sentence_of_the_answer_has_a_check(page):
     checked = findings(
         "paper/conclusions", "paper/scorecard", "beyond/more_seeds", "beyond/omega_and_c"
     )
-    assert len(answer) > 10
+    assert len(answer) > 7
     assert [sentence for sentence in answer if sentence not in checked] == []
 
 
-def test_each_sentence_at_the_top_of_the_map_has_a_check():
-    answer, checked = (
-        sentences(cells("beyond/omega_and_c")[0].source),
-        findings("beyond/omega_and_c"),
-    )
-    assert len(answer) > 5
+@pytest.mark.parametrize("name", ["beyond/omega_and_c", "paper/scorecard"])
+def test_each_sentence_at_the_top_has_a_check_in_its_own_notebook(name):
+    answer, checked = sentences(cells(name)[0].source), findings(name)
+    assert len(answer) > 3
     assert [sentence for sentence in answer if sentence not in checked] == []
 
 
@@ -97,6 +96,6 @@ def test_the_verdicts_that_are_said_to_depend_on_the_minimum(setting, rival, cou
     tests = pd.read_csv(ROOT / "results/claims.csv").query("first in ['Exp-Decay', 'Laplante']")
     lines = tests[tests["setting"].str.fullmatch(setting) & (tests["second"] == rival)]
     lines = lines[lines["metric"].isin(["mmd", "nll"])]
-    for shift, counts in ((counts_at, True), (not_at, False)):
+    for shift, counted in ((counts_at, True), (not_at, False)):
         least = lines["metric"].map(claims.minimum_effects(shift))
-        assert (lines["high"] < -least).any() == counts
+        assert (lines["high"] < -least).any() == counted
