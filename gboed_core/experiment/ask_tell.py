@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -20,8 +19,19 @@ from gboed_core.beyond.recommended import recommended
 from gboed_core.beyond.smc.fit import Fit
 from gboed_core.beyond.smc.target import weights
 from gboed_core.eig import Estimator
-from gboed_core.experiment import diagnostics, plots, prediction, rounding, saving, summaries
-from gboed_core.experiment.planning import DesignProblem, named_focus
+from gboed_core.experiment import (
+    diagnostics,
+    expected_information,
+    plots,
+    posterior_draws,
+    prediction,
+    rounding,
+    saving,
+    summaries,
+    unchanged,
+)
+from gboed_core.experiment.planning import DesignProblem
+from gboed_core.experiment.quantities import Quantities, named_focus
 from gboed_core.inference import Data
 from gboed_core.io import labels
 from gboed_core.io.observations import MAX_OBSERVATIONS
@@ -38,14 +48,42 @@ if TYPE_CHECKING:
 
 
 class Experiment:
-    """A sequential experiment on `model`, under the recommended method unless a `loss` is given.
+    """A sequential experiment: `ask` for a design, measure it, and `tell` the outcome.
 
-    Suggestions come from the model's design space, or from `candidates` if they are given. With
-    `repeats=False` each candidate can be measured once. All randomness comes from `seed`.
+    Parameters
+    ----------
+    model : Model
+        The prior, the likelihood and the design space.
+    loss : Loss, optional
+        Use this loss's Gibbs posterior in place of the recommended method.
+        `NegativeLogLikelihood()` gives Bayes' rule.
+    seed : int
+        The seed of all the experiment's random numbers.
+    candidates : array_like or table, optional
+        The designs that may be suggested, in place of the model's design space.
+    repeats : bool
+        If False, each candidate is suggested only until it has been measured.
+    estimator : Estimator, optional
+        What values the designs, such as `Quadrature()`. It estimates the Gibbs EIG of `loss`, or
+        with no loss the Bayesian EIG of an inlier. It does not change the posterior.
+    search : Search, optional
+        What finds the best design, such as `GridSearch()`. It does not change the posterior.
 
-    An `estimator`, such as `Quadrature()`, values the designs: by the Gibbs EIG of `loss`, or with
-    no loss by the Bayesian EIG of an inlier, at the learnt noise. A `search`, such as
-    `GridSearch()`, finds the best one. Neither changes the posterior.
+    Raises
+    ------
+    TypeError
+        If the model, loss, estimator or search is not an object of that kind.
+    ValueError
+        If the candidates do not fit the design space, if `repeats=False` has no candidates, or if
+        the loss cannot score the model's outcome.
+
+    Examples
+    --------
+    >>> experiment = gb.Experiment(gb.LinearRegression(bounds=(0, 4)))
+    >>> design = experiment.ask()
+    >>> experiment.tell(design, 2.7)
+    >>> design, len(experiment.history)
+    (4.0, 1)
     """
 
     def __init__(
@@ -84,6 +122,7 @@ class Experiment:
         elif not repeats:
             raise ValueError("repeats=False needs a list of designs: give candidates=")
 
+        unchanged.check(model)
         rng = Random("probe")
         outcome = model.outcome(model.prior.sample(5, rng), model.space.sample(3, rng))
         value = self.loss.tuned(outcome, 1).log_gibbs(outcome, draw(outcome, rng))
@@ -97,6 +136,7 @@ class Experiment:
 
     @property
     def model(self) -> Model:
+        """The model that was given."""
         return self._model
 
     @property
@@ -120,14 +160,40 @@ class Experiment:
         n: int | None = None,
         *,
         pending: object = None,
-        focus: str | Sequence[str] | None = None,
+        focus: Quantities | None = None,
     ) -> Any:
-        """The next design, as a number or a vector; or an array of `n` to measure together.
+        """Suggest the next design, or a batch of designs. Asking changes nothing.
 
-        `pending` are designs that are being measured, whose outcomes are not yet known. `focus`
-        names the parameters to design for, and the others are then nuisance parameters. Asking
-        changes nothing.
+        Parameters
+        ----------
+        n : int, optional
+            The number of designs to measure together.
+        pending : array_like or table, optional
+            Designs that are being measured, whose outcomes are not yet known.
+        focus : str, callable, list or dict, optional
+            What to learn about: a parameter's name, a smooth function of the parameters as
+            `derived` takes it, or several of these. Everything else is then a nuisance.
+
+        Returns
+        -------
+        float or numpy.ndarray
+            One design, as a number or a vector. With `n`, an array with a design in each row.
+
+        Raises
+        ------
+        ValueError
+            If too few candidates are unused, or if the focus is unknown, is constant, or is
+            combined with an `estimator`.
+
+        Examples
+        --------
+        >>> experiment = gb.Experiment(gb.LinearRegression(), candidates=[-4, 0, 4])
+        >>> sorted(experiment.ask(2).tolist())
+        [-4.0, 4.0]
+        >>> experiment.ask(focus=lambda intercept, slope: intercept - 4 * slope)
+        -4.0
         """
+        unchanged.check(self.model)
         size = 1 if n is None else checks.count("n", n)
         batch = self._design_problem(pending, focus).solve(size).squeeze(1).numpy()
         return batch if n is not None else batch[0] if batch.ndim > 1 else float(batch[0])
@@ -156,10 +222,31 @@ class Experiment:
 
     @torch.inference_mode(False)
     def remove(self, rows: object) -> DataFrame:
-        """Take back one row of `history` or several, and return them. The last row is −1.
+        """Take back observations, and refit as if the others had been told at once.
 
-        The experiment becomes what it would be had the other rows been told at once, and they are
-        numbered from 0 again. If any row is refused, none is removed.
+        The remaining rows are numbered from 0 again. If any row is refused, none is removed.
+
+        Parameters
+        ----------
+        rows : int or list of int
+            Row numbers of `history`. The last row is −1.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The rows that were removed.
+
+        Raises
+        ------
+        ValueError
+            If a number is not that of a row.
+
+        Examples
+        --------
+        >>> experiment = gb.Experiment(gb.LinearRegression(), gb.NegativeLogLikelihood())
+        >>> experiment.tell([1, 2], [0.9, 21.0])
+        >>> experiment.remove(-1)["outcome"].tolist()
+        [21.0]
         """
         gone = labels.positions("rows", rows, len(self._weights))
         removed, state = self.history.iloc[gone], loop.State(self.model.prior)
@@ -172,14 +259,175 @@ class Experiment:
         return removed
 
     def predict(self, designs: object, level: float = 0.9) -> DataFrame:
-        """The mean, sd and central predictive interval of an inlier at each design.
+        """Summarise the posterior predictive distribution of an inlier at each design.
 
-        The index holds the designs, under their names if the model's `Box` has any. A vector
-        outcome has one row for each of its coordinates.
+        Parameters
+        ----------
+        designs : array_like or table
+            A design in each row. Named columns are matched by name.
+        level : float
+            The probability of the central interval.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The `mean`, the `sd`, and the interval's `lower` and `upper` ends. All include the
+            noise. The index holds the designs, under their names if the model's `Box` has any. A
+            vector outcome has a row for each of its coordinates.
+
+        Raises
+        ------
+        ValueError
+            If a design is missing or has the wrong shape, or `level` is not between 0 and 1.
+
+        Examples
+        --------
+        >>> gb.Experiment(gb.LinearRegression()).predict([0, 2])["sd"].round(1).tolist()
+        [1.4, 2.4]
         """
-        dim, begun = self.model.space.dim, len(self._weights) > 0
-        xi = labels.convert("designs", designs, (dim,), self._design_names, begun).values
-        return prediction.table(self.model, self.belief, xi, level)
+        unchanged.check(self.model)
+        return prediction.table(self.model, self.belief, self._as_designs(designs), level)
+
+    def expected_information(
+        self, designs: object = None, *, focus: Quantities | None = None
+    ) -> Any:
+        """Estimate how much one more observation would teach, to help decide when to stop.
+
+        This is the Bayesian EIG of an inlier under the current posterior, whatever the loss. An
+        EIG of g nats shrinks the sd of one Gaussian quantity by a factor of exp(−g), so 0.01 means
+        about 1%.
+
+        Parameters
+        ----------
+        designs : array_like or table, optional
+            The designs to value, each alone. By default, the one that `ask` suggests.
+        focus : str, callable, list or dict, optional
+            Count only the information about these parameters or functions of them, as in `ask`.
+
+        Returns
+        -------
+        float or numpy.ndarray
+            The EIG in nats: one number, or with `designs` an array with a value for each.
+
+        Raises
+        ------
+        ValueError
+            If the designs or the focus are refused, as by `predict` and `ask`.
+
+        Warns
+        -----
+        EIGWarning
+            If the EIG is too large to estimate from the posterior's draws: above about 4 nats.
+
+        Examples
+        --------
+        >>> experiment = gb.Experiment(gb.LinearRegression())
+        >>> round(experiment.expected_information(), 1)
+        1.4
+        >>> experiment.expected_information([0, 1], focus="slope").round(2).tolist()
+        [0.0, 0.2]
+        """
+        unchanged.check(self.model)
+        wanted = None if focus is None else named_focus(self.model, focus)
+        best = designs is None
+        xi = self._design_problem(None, focus).solve(1) if best else self._as_designs(designs)
+        values = expected_information.at(self.model, self.belief, xi, wanted).numpy()
+        return float(values[0]) if best else values
+
+    def derived(self, quantities: Quantities, level: float = 0.9) -> DataFrame:
+        """Summarise the posterior of functions of the parameters, such as a half-life.
+
+        Parameters
+        ----------
+        quantities : callable, list or dict
+            A function, a list of them, or a dict from names to functions. Its arguments are named
+            after the parameters that it needs. It is called on one draw at a time, with NumPy
+            values, and returns a number or an array. A parameter's name stands for itself.
+        level : float
+            The probability of the central interval.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each number returned, with its `mean`, its `sd`, the interval's `lower` and
+            `upper` ends, and its `median`.
+
+        Raises
+        ------
+        TypeError
+            If a function has an argument that is neither a parameter nor has a default.
+        ValueError
+            If a function fails or gives NaN at some draw. The message gives that draw.
+
+        Examples
+        --------
+        >>> experiment = gb.Experiment(gb.Pharmacokinetics())
+        >>> table = experiment.derived({"half-life": lambda k_e: 0.693 / k_e})
+        >>> table.loc["half-life", ["lower", "median", "upper"]].round().tolist()
+        [5.0, 7.0, 10.0]
+        """
+        unchanged.check(self.model)
+        return posterior_draws.summary(self.model, self.belief, quantities, level)
+
+    def draws(self, derived: Quantities | None = None) -> DataFrame:
+        """Return equally weighted draws from the posterior, in the parameters' own units.
+
+        They are the draws that `posterior` summarises: the sampler's particles, of which some may
+        be copies, or 4,096 points of a posterior that is known exactly.
+
+        Parameters
+        ----------
+        derived : callable, list or dict, optional
+            Functions of the parameters to add as columns, as the method `derived` takes them.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each draw, and a column for each row of `posterior`.
+
+        Raises
+        ------
+        TypeError, ValueError
+            As the method `derived` does, or if a derived quantity has a parameter's name.
+
+        Examples
+        --------
+        >>> experiment = gb.Experiment(gb.LinearRegression())
+        >>> list(experiment.draws({"root": lambda intercept, slope: -intercept / slope}))
+        ['intercept', 'slope', 'root']
+        """
+        unchanged.check(self.model)
+        return posterior_draws.table(self.model, self.belief, derived)
+
+    def draws_for_arviz(self, derived: Quantities | None = None) -> dict[str, np.ndarray]:
+        """Return the same draws as `draws`, in the form that ArviZ reads.
+
+        The two "chains" are the two halves of the draws. They are not Markov chains, so trace
+        plots and effective sample sizes mean nothing, and an R-hat near 1 does not show that the
+        sampler converged. Use `converged` for that.
+
+        Parameters
+        ----------
+        derived : callable, list or dict, optional
+            Functions of the parameters to add, as the method `derived` takes them.
+
+        Returns
+        -------
+        dict of numpy.ndarray
+            For each parameter, an array of shape (chain, draw, ...).
+
+        Raises
+        ------
+        TypeError, ValueError
+            As `draws` does.
+
+        Examples
+        --------
+        >>> gb.Experiment(gb.LinearRegression()).draws_for_arviz()["slope"].shape
+        (2, 2048)
+        """
+        unchanged.check(self.model)
+        return posterior_draws.in_halves(self.model, self.belief, derived)
 
     @property
     def history(self) -> DataFrame:
@@ -189,6 +437,7 @@ class Experiment:
     @property
     def posterior(self) -> DataFrame:
         """The mean, sd and central 90% interval of each parameter, in its own units."""
+        unchanged.check(self.model)
         return summaries.posterior(self.model, self.belief)
 
     @property
@@ -206,7 +455,33 @@ class Experiment:
         return diagnostics.converged(self.belief)
 
     def plot_fit(self, ax: Axes | None = None, color: str | None = None) -> Axes:
-        """The prediction and the observations, with those of low weight drawn hollow."""
+        """Plot the prediction and the observations. Those of low weight are drawn hollow.
+
+        A design that is one number gives a curve. Otherwise each observation gets an interval.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, in a new figure.
+        color : str, optional
+            The colour of the prediction.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes drawn in.
+
+        Raises
+        ------
+        ValueError
+            If a design has several coordinates and there are no observations yet.
+
+        Examples
+        --------
+        >>> gb.Experiment(gb.LinearRegression()).plot_fit().get_ylabel()
+        'outcome'
+        """
+        unchanged.check(self.model)
         space = self.model.space if self._candidates is None else Candidates(self._candidates)
         observed = self._observed()
         return plots.fit(self.model, self.belief, space, *observed, self._weights, ax, color)
@@ -216,15 +491,51 @@ class Experiment:
         ax: Axes | None = None,
         *,
         pending: object = None,
-        focus: str | Sequence[str] | None = None,
+        focus: Quantities | None = None,
     ) -> Axes:
-        """The EIG of the next observation at each design, and the design that `ask` suggests."""
+        """Plot the approximate EIG that `ask` maximises, and mark the design that it suggests.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default, in a new figure.
+        pending, focus : optional
+            As in `ask`.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+            The axes drawn in. A design with several coordinates gets a curve along each.
+
+        Raises
+        ------
+        ValueError
+            As `ask` does.
+
+        Examples
+        --------
+        >>> gb.Experiment(gb.LinearRegression()).plot_eig(focus="slope").get_ylabel()
+        'EIG (nats)'
+        """
+        unchanged.check(self.model)
         problem = self._design_problem(pending, focus)
         value, title = problem.criterion()
         return plots.eig(value, problem.space(), problem.solve(1)[0], ax, title)
 
     def plot_posterior(self) -> list[Axes]:
-        """Each parameter's posterior beside its prior."""
+        """Plot each parameter's posterior beside its prior, in a new figure.
+
+        Returns
+        -------
+        list of matplotlib.axes.Axes
+            One for each row of `posterior`.
+
+        Examples
+        --------
+        >>> [ax.get_xlabel() for ax in gb.Experiment(gb.LinearRegression()).plot_posterior()]
+        ['intercept', 'slope']
+        """
+        unchanged.check(self.model)
         return plots.posterior(self.model, self.belief)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -264,6 +575,10 @@ class Experiment:
         notes = [str(each) for each in self._warnings(self._state, self._weights)]
         return summaries.html(repr(self), " ".join(notes), self.posterior, self.history)
 
+    def _as_designs(self, designs: object) -> Tensor:
+        dim, begun = self.model.space.dim, len(self._weights) > 0
+        return labels.convert("designs", designs, (dim,), self._design_names, begun).values
+
     def _observed(self) -> tuple[Tensor, Tensor]:
         if self._state.data is None:
             empty = self._weights.new_zeros
@@ -284,7 +599,7 @@ class Experiment:
     def _warnings(self, state: loop.State, weights: Tensor) -> list[UserWarning]:
         return diagnostics.of(self.model, state, weights, recommended=self._loss is None)
 
-    def _design_problem(self, pending: object, focus: str | Sequence[str] | None) -> DesignProblem:
+    def _design_problem(self, pending: object, focus: Quantities | None) -> DesignProblem:
         waiting = self._observed()[0][:0]
         if not labels.is_empty(pending):
             dim, begun = self.model.space.dim, len(self._weights) > 0

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -17,7 +16,7 @@ from gboed_core.beyond.estimators.information import Focus, Information, Pairwis
 from gboed_core.beyond.moments import has_moments
 from gboed_core.beyond.smc.fit import Fit, at_usual_noise
 from gboed_core.eig import Estimator, gibbs_eig
-from gboed_core.experiment import given_search, rounding, summaries
+from gboed_core.experiment import given_search, quantities, rounding
 from gboed_core.inference import Data
 from gboed_core.losses import NegativeLogLikelihood
 from gboed_core.models import Model
@@ -169,7 +168,8 @@ class DesignProblem:
 
     def _information(self) -> Information:
         model = at_usual_noise(self.model, self._belief)
-        return Information(model, self._belief, rate(self.method.loss), self.focus)
+        focus = self.focus and quantities.independent_part(self.focus, self._belief)
+        return Information(model, self._belief, rate(self.method.loss), focus)
 
     def _single(self) -> tuple[Tensor, Tensor]:
         """The loop's own choice (1, dim), and its value."""
@@ -200,22 +200,3 @@ def _warn_of_poor_estimate(utility: Utility, design: Tensor) -> None:
     """Issue the warnings that `gibbs_eig` has for this estimator at the design chosen."""
     model, loss, belief, estimator = utility.model, utility.loss, utility.belief, utility.estimator
     gibbs_eig(model, loss, design, belief=belief, step=utility.step, estimator=estimator)
-
-
-def named_focus(model: Model, focus: str | Sequence[str]) -> Focus:
-    """Parameters by name, whole or by their rows in `Experiment.posterior`."""
-    several = not isinstance(focus, str) and hasattr(focus, "__iter__")
-    names: list[Any] = list(focus) if several else [focus]
-    places: dict[str, tuple[str, slice]] = {}
-    for name, values in model.parameters(model.prior.points(2)).items():
-        rows = summaries.columns(name, values)
-        places = {row: (name, slice(k, k + 1)) for k, row in enumerate(rows)} | places
-        places[name] = name, slice(None)
-    if not names or not all(isinstance(name, str) and name in places for name in names):
-        raise ValueError(f"focus must name some of the parameters {sorted(places)}, not {focus!r}")
-
-    def wanted(theta: Tensor) -> Tensor:
-        named, chosen = model.parameters(theta), [places[name] for name in names]
-        return torch.cat([named[k].reshape(*theta.shape[:-1], -1)[..., i] for k, i in chosen], -1)
-
-    return wanted

@@ -18,13 +18,14 @@ if TYPE_CHECKING:
     from pandas import DataFrame, Series
 
 SUMMARY = ("mean", "sd", "lower", "upper")
+DRAWS = 4096
+"""The most draws of θ that a summary uses."""
 
 
 @torch.no_grad()
 def parameters(model: Model, belief: Belief) -> dict[str, np.ndarray]:
     """Draws of each coordinate of each parameter, by name."""
-    named = model.parameters(belief.points(4096))
-    return {k: x for name, values in named.items() for k, x in columns(name, values).items()}
+    return flattened(model.parameters(belief.points(DRAWS)))
 
 
 def posterior(model: Model, belief: Belief) -> DataFrame:
@@ -64,6 +65,11 @@ def columns(name: str, values: Tensor) -> dict[str, np.ndarray]:
     """(n, ...) as one column called `name`, or as several called name_1, name_2, …"""
     flat = values.unsqueeze(-1).flatten(1).T.numpy()
     return {name if len(flat) == 1 else f"{name}_{k + 1}": x for k, x in enumerate(flat)}
+
+
+def flattened(named: dict[str, Tensor]) -> dict[str, np.ndarray]:
+    """The `columns` of each of several arrays."""
+    return {k: x for name, values in named.items() for k, x in columns(name, values).items()}
 
 
 def has_inflated_prior(belief: Belief) -> bool:
