@@ -37,16 +37,48 @@ def read_observations(
     keep: Rows = (),
     row_names: bool | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Read the named columns of a text, xlsx, xls or ods file, ready for `Experiment.tell`.
-
-    One name gives shape (n,), and a list of k names (n, k). Letter case and stray spaces do not
-    matter. `decimal` settles numbers such as 1,234 when the rest of the file does not, `sheet`
-    chooses among worksheets that all have the columns, and `row_names` says whether each row of a
-    text file begins with a cell that the header does not name.
+    r"""Read the named columns of a text, xlsx, xls or ods file, ready for `Experiment.tell`.
 
     A row that may not be an observation stops the reading, until it is in `skip` or in `keep`.
-    Each takes row numbers, and the kinds "header", "comment", "hidden", "summary", "ragged",
-    "flagged", "formula" and "format". A number overrules a kind.
+
+    Parameters
+    ----------
+    path : str or path
+        The file.
+    design, outcome : str or list of str
+        The titles of the columns. Letter case and stray spaces do not matter.
+    decimal : {".", ","}, optional
+        The decimal mark, for a number such as 1,234 when the rest of the file does not settle it.
+    sheet : str, optional
+        The worksheet, if several have the columns or if it is hidden.
+    skip, keep : int, str or list of these
+        Rows to leave out, and rows to read as they stand. Each takes row numbers as an editor
+        shows them, and the kinds "header", "comment", "hidden", "summary", "ragged", "flagged",
+        "formula" and "format". A number overrules a kind.
+    row_names : bool, optional
+        Whether each row of a text file begins with a cell that the header does not name.
+
+    Returns
+    -------
+    designs, outcomes : numpy.ndarray
+        Each has shape (n,) for one title, and (n, k) for a list of k titles.
+
+    Raises
+    ------
+    ValueError
+        If a column is missing, a cell is not a number, or a row may not be an observation. The
+        message gives the file, the row and the cause.
+    OSError
+        If the file cannot be opened.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "assays.csv")
+    ...     _ = path.write_text("Time;Conc\n0,5;9,1\n4;15,2")
+    ...     gb.read_observations(path, design="time", outcome="conc")
+    (array([0.5, 4. ]), array([ 9.1, 15.2]))
     """
     checks.one_of("decimal", decimal, ".", ",", None)
     checks.one_of("row_names", row_names, True, False, None)
