@@ -21,10 +21,10 @@ from gboed_core.losses import Loss
 from gboed_core.models import Model
 from gboed_core.numerics import draw
 from gboed_core.randomness import Random
-from gboed_core.search import RandomDesign, Search
+from gboed_core.search import Search
 from gboed_core.study import behaviour, stored
 from gboed_core.study.measures import METRICS, Measures, Run, coordinates
-from gboed_core.study.methods import DesignRule, FixedDesigns, Method
+from gboed_core.study.methods import WITHOUT_POSTERIOR, DesignRule, InBatches, Method
 from gboed_core.study.results import COLUMNS, Comparison
 from gboed_core.study.scenario import Scenario
 from gboed_core.study.simulation import Simulation
@@ -38,6 +38,7 @@ def compare(
     replications: int = 50,
     seed: int = 0,
     *,
+    batch_size: int = 1,
     metrics: Mapping[str, Callable[[Run], float]] | None = None,
     inference: Inference | None = None,
     estimator: Estimator | None = None,
@@ -63,6 +64,9 @@ def compare(
         model. By default there is one, "well specified", whose truths come from the model's prior.
     steps, replications, seed : int
         The experiments in a run, the runs of each method in each scenario, and their seed.
+    batch_size : int
+        The observations between one fit and the next. Metrics are computed after each fit, and the
+        last batch may be smaller. Above 1, the designs must be listed, random or given by a rule.
     metrics : dict, optional
         More metrics by name, each a function from a `~gboed_core.study.measures.Run` to a number.
     inference, estimator, search : optional
@@ -118,9 +122,12 @@ def compare(
         raise TypeError(f"model must be a model, such as LinearRegression(), not {model!r}")
     steps, seed = checks.count("steps", steps), checks.count("seed", seed, least=0)
     replications = checks.count("replications", replications)
-    measures = _measures(model, metrics, test_designs, contrastive_draws)
+    batch_size = checks.count("batch_size", batch_size)
+    fitted = (*range(batch_size, steps, batch_size), steps)
+    measures = _measures(model, metrics, test_designs, contrastive_draws, fitted)
     shared = Method(inference=inference, estimator=estimator, search=search)
     resolved = _resolve(model, _named("methods", methods), steps, shared)
+    in_batches = {name: _in_batches(name, method, fitted) for name, method in resolved.items()}
     scenarios = {"well specified": None} if scenarios is None else _named("scenarios", scenarios)
 
     simulations, settings = {}, {}
@@ -132,8 +139,9 @@ def compare(
         scores = measures if worlds.generative else replace(measures, contrastive_draws=0)
         for name, method in resolved.items():
             pair = name, scenario_name
-            simulations[pair] = Simulation(worlds, _Always(method), random, steps, scores)
+            simulations[pair] = Simulation(worlds, _Always(in_batches[name]), random, steps, scores)
             settings[pair] = _settings(model, method, scenario, steps, seed)
+            settings[pair]["batch_size"] = batch_size
 
     # All are packed before any is tried out, which may change the state of a reader's code.
     jobs = {pair: stored.pack(simulation) for pair, simulation in simulations.items()}
@@ -143,7 +151,7 @@ def compare(
         _check_estimator(model, method)
     runs = stored.compute(jobs, replications, store, force, workers, scheduler)
     parameters = list(coordinates(model, model.prior.points(2)))
-    return Comparison.of(runs, settings, [*METRICS, *measures.own], parameters)
+    return Comparison.of(runs, settings, [*METRICS, *measures.own], parameters, fitted)
 
 
 class _Always:
@@ -172,7 +180,9 @@ def _naming(kind: str, name: Hashable) -> Iterator[None]:
         raise plain(f"{kind} {name!r}: {error}") from error
 
 
-def _measures(model: Model, metrics: Any, test_designs: object, contrastive_draws: int) -> Measures:
+def _measures(
+    model: Model, metrics: Any, test_designs: object, draws: int, fitted: tuple[int, ...]
+) -> Measures:
     own: dict[Any, Any] = dict(_named("metrics", metrics)) if metrics else {}
     for name, metric in own.items():
         if not isinstance(name, str) or not callable(metric):
@@ -182,7 +192,7 @@ def _measures(model: Model, metrics: Any, test_designs: object, contrastive_draw
     space = model.space
     if test_designs is not None:
         test_designs = checks.rows("test_designs", test_designs, space.dim, space.names)
-    return Measures(own, test_designs, checks.count("contrastive_draws", contrastive_draws, 0))
+    return Measures(own, test_designs, checks.count("contrastive_draws", draws, 0), fitted)
 
 
 def _resolve(
@@ -202,6 +212,20 @@ def _resolve(
         with _naming("method", name):
             given[name] = each.resolve(model, steps, shared) if isinstance(each, Method) else each
     return given
+
+
+def _in_batches(
+    name: Hashable, method: loop.Method | None, fitted: tuple[int, ...]
+) -> loop.Method | None:
+    """The method with a fit after these steps alone."""
+    if method is None or len(fitted) == fitted[-1]:
+        return method
+    if not isinstance(method.search, WITHOUT_POSTERIOR):
+        raise ValueError(
+            f"method {name!r} chooses its designs from the posterior, so it would repeat one of "
+            "them throughout a batch. Give it a list, a rule or 'random', or use batch_size=1"
+        )
+    return replace(method, inference=InBatches(method.inference, fitted))
 
 
 def _method(given: object) -> Method | loop.Method | None:
@@ -248,7 +272,7 @@ def _probe(job: Simulation, name: Hashable, scenario: Hashable) -> list[Any]:
 
 def _check_estimator(model: Model, method: loop.Method | None) -> None:
     """Nested Monte Carlo can be far off. `gibbs_eig` warns of that, here under the prior."""
-    if method is None or isinstance(method.search, RandomDesign | FixedDesigns | DesignRule):
+    if method is None or isinstance(method.search, WITHOUT_POSTERIOR):
         return
     if isinstance(method.estimator, NestedMonteCarlo):
         designs = model.space.sample(8, Random("probe"))

@@ -69,12 +69,14 @@ class Run(NamedTuple):
 class Measures:
     """Predictions are scored at `test_designs`, or else at 100 that each replication draws.
 
-    The bounds on the information use this many `contrastive_draws`, and are NaN with none.
+    The bounds on the information use this many `contrastive_draws`, and are NaN with none. All are
+    computed after the `fitted` steps alone.
     """
 
     own: Mapping[str, Callable[[Run], float]]
     test_designs: Tensor | None
     contrastive_draws: int
+    fitted: tuple[int, ...]
 
     @torch.no_grad()
     def __call__(self, world: World, run: Trajectory, rng: Random) -> dict[str, Any]:
@@ -87,9 +89,11 @@ class Measures:
         low, high = np.quantile([*prior.values()], [0.25, 0.75], axis=1)
         spread, known = (high - low) / 1.349, np.isfinite(truth) & (high > low)
 
-        metrics, summaries = [], []
-        for step, belief in enumerate(run.beliefs, start=1):
-            if step == 1 or run.data is not None:  # Without data, every step is like the first.
+        metrics: list[list[float]] = []
+        summaries = []
+        for step in self.fitted:
+            belief = run.beliefs[step - 1]
+            if not metrics or run.data is not None:  # Without data, every step is like the first.
                 scores = predictive_scores(world, belief, designs, DRAWS, rng.child("score"))
                 draws = np.array([*coordinates(model, belief.points(1024)).values()])
                 median, lower, upper = np.quantile(draws, [0.5, 0.05, 0.95], axis=1)
@@ -104,6 +108,7 @@ class Measures:
             )
 
         bounds = information_bounds(world, run, self.contrastive_draws, rng.child("contrastive"))
+        bounds = bounds[np.array(self.fitted) - 1]
         kept = {
             "metrics": np.insert(metrics, [METRICS.index("spce")] * 2, bounds, axis=1),
             "parameters": np.array(summaries),

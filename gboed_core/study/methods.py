@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from gboed_core import checks, loop
+from gboed_core.beliefs import Belief
 from gboed_core.beyond.recommended import gibbs_estimator, recommended
 from gboed_core.eig import Estimator
 from gboed_core.inference import Data, Inference
@@ -141,6 +142,25 @@ class DesignRule:
         if len(designs) != 1:
             raise ValueError(f"a design rule must return one design, not {found!r}")
         return designs[0]
+
+
+WITHOUT_POSTERIOR = RandomDesign, FixedDesigns, DesignRule
+"""The ways to choose a design that need no belief."""
+
+
+@dataclass(frozen=True)
+class InBatches:
+    """`inference` after the `fitted` steps. Between them the belief stays as it is."""
+
+    inference: Inference
+    fitted: tuple[int, ...]
+
+    def __call__(
+        self, model: Model, loss: Loss, previous: Belief, data: Data, rng: Random
+    ) -> Belief:
+        if len(data) not in self.fitted:
+            return previous
+        return self.inference(model, loss, previous, data, rng)
 
 
 def history(data: Data | None, space: Space) -> tuple[np.ndarray, np.ndarray]:

@@ -15,7 +15,7 @@ DASHES = ("-", "--", ":", "-.")
 def learning_curves(
     curves: Mapping[Hashable, Mapping[Hashable, pd.DataFrame]], metric: str
 ) -> list[Axes]:
-    """`curves[scenario][method]` has a row for each step, with `mean`, `lower` and `upper`."""
+    """`curves[scenario][method]` has a row for each `step`, with `mean`, `lower` and `upper`."""
     columns = min(len(curves), 4)
     rows = -(-len(curves) // columns)
     size = 2 + 2.6 * columns, 0.3 + 2.6 * rows
@@ -25,7 +25,7 @@ def learning_curves(
         ax = figure.add_subplot(rows, columns, len(axes) + 1, sharey=axes[0] if axes else None)
         for k, curve in enumerate(methods.values()):
             colour, dashes = COLOURS[k % len(COLOURS)], DASHES[k // len(COLOURS) % len(DASHES)]
-            steps = curve.index + 1
+            steps = curve["step"]
             ax.plot(steps, curve["mean"], dashes, color=colour, marker="." * (len(steps) < 3))
             ax.fill_between(steps, curve["lower"], curve["upper"], color=colour, alpha=0.15, lw=0)
         ax.set_title(str(scenario), parse_math=False)

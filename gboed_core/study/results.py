@@ -64,10 +64,11 @@ class Comparison:
     runs : DataFrame
         A row for each run, with each metric after its last step.
     steps : DataFrame
-        A row for each step of a run: its design, outcome and estimated EIG, and each metric.
+        A row for each step of a run: its design, outcome and estimated EIG, and each metric. The
+        metrics are NaN within a batch, before its last step.
     parameters : DataFrame
-        A row for each parameter at each step: its true value, and its posterior's mean, sd, median
-        and central 90% interval.
+        A row for each parameter after each fit: its true value, and its posterior's mean, sd,
+        median and central 90% interval.
     settings : DataFrame
         A row for each method in each scenario, with the settings that made its runs.
     metrics : list of str
@@ -96,6 +97,7 @@ class Comparison:
     settings: DataFrame
     metrics: list[str]
     _arrays: Mapping[Pair, Runs]
+    _fitted: tuple[int, ...]
 
     @classmethod
     def of(
@@ -104,12 +106,13 @@ class Comparison:
         settings: Mapping[Pair, Mapping[str, Any]],
         metrics: list[str],
         parameters: list[str],
+        fitted: tuple[int, ...],
     ) -> Comparison:
         import pandas as pd
 
         tables: list[list[DataFrame]] = [[], [], [], []]
         for pair, runs in arrays.items():
-            parts = (*_tables(runs, metrics, parameters), pd.DataFrame([settings[pair]]))
+            parts = (*_tables(runs, metrics, parameters, fitted), pd.DataFrame([settings[pair]]))
             parts[0][["omega", "seed"]] = settings[pair]["omega"], settings[pair]["seed"]
             for table, part in zip(tables, parts, strict=True):
                 for k, title in enumerate(("method", "scenario")):
@@ -119,7 +122,7 @@ class Comparison:
                 table.append(part)
         _warn_of_unreliable(arrays)
         joined = [pd.concat(table, ignore_index=True) for table in tables]
-        return cls(joined[0].astype({"seed": int}), *joined[1:], metrics, arrays)  # type: ignore[call-arg]
+        return cls(joined[0].astype({"seed": int}), *joined[1:], metrics, arrays, fitted)  # type: ignore[call-arg]
 
     def summary(self, metrics: str | Sequence[str] | None = None, level: float = 0.95) -> DataFrame:
         """The mean of each metric after the last step, over the replications.
@@ -193,7 +196,7 @@ class Comparison:
         ).rename(columns={"mean": "difference"})
 
     def curves(self, metrics: str | Sequence[str] | None = None, level: float = 0.95) -> DataFrame:
-        """The mean of each metric after each step.
+        """The mean of each metric after each step, or after each batch of steps.
 
         Parameters
         ----------
@@ -215,7 +218,7 @@ class Comparison:
             {"scenario": scenario, "method": method, "metric": name, "step": step}
             | interval(column, level)
             for method, scenario, name, values in self._values(metrics)
-            for step, column in enumerate(values.T, start=1)
+            for step, column in zip(self._fitted, values.T, strict=True)
         )
 
     def plot_curves(self, metric: str = "nll", level: float = 0.95) -> list[Axes]:
@@ -243,11 +246,11 @@ class Comparison:
         curves: dict[Hashable, dict[Hashable, DataFrame]] = {}
         for method, scenario, _, values in self._values([metric]):
             curve = _frame(interval(column, level) for column in values.T)
-            curves.setdefault(scenario, {})[method] = curve
+            curves.setdefault(scenario, {})[method] = curve.assign(step=self._fitted)
         return plots.learning_curves(curves, metric)
 
     def _values(self, metrics: Any) -> Iterator[tuple[Hashable, Hashable, str, np.ndarray]]:
-        """Each metric (R, steps) of each method in each scenario: by default, where it applies."""
+        """Each metric (R, fits) of each method in each scenario: by default, where it applies."""
         names = (
             self.metrics if metrics is None else [metrics] if isinstance(metrics, str) else metrics
         )
@@ -274,7 +277,7 @@ class Comparison:
         return _frame(rows.values()).fillna("")
 
     def _caption(self) -> str:
-        count, steps, _ = next(iter(self._arrays.values()))["metrics"].shape
+        count, steps = len(next(iter(self._arrays.values()))["metrics"]), self._fitted[-1]
         return f"Mean (standard error) after {steps} steps, over {count} replications"
 
     def __repr__(self) -> str:
@@ -292,9 +295,11 @@ def _frame(rows: Any) -> DataFrame:
     return pd.DataFrame(rows if isinstance(rows, dict) else list(rows))
 
 
-def _tables(runs: Runs, metrics: list[str], names: list[str]) -> tuple[DataFrame, ...]:
+def _tables(
+    runs: Runs, metrics: list[str], names: list[str], fitted: tuple[int, ...]
+) -> tuple[DataFrame, ...]:
     """The rows that one method in one scenario adds to `runs`, `steps` and `parameters`."""
-    count, steps, _ = runs["metrics"].shape
+    count, steps, ends = len(runs["metrics"]), fitted[-1], np.array(fitted)
     final = {"replication": np.arange(count)} | dict(
         zip(metrics, runs["metrics"][:, -1].T, strict=True)
     )
@@ -308,10 +313,12 @@ def _tables(runs: Runs, metrics: list[str], names: list[str]) -> tuple[DataFrame
         each |= {
             title if len(columns) == 1 else f"{title}_{k}": x for k, x in enumerate(columns, 1)
         }
-    each |= dict(zip(metrics, runs["metrics"].reshape(count * steps, -1).T, strict=True))
+    scores = np.full((count, steps, len(metrics)), np.nan)
+    scores[:, ends - 1] = runs["metrics"]
+    each |= dict(zip(metrics, scores.reshape(count * steps, -1).T, strict=True))
 
-    replication, step, k = np.indices((count, steps, len(names))).reshape(3, -1)
-    posterior = {"replication": replication, "step": step + 1, "parameter": np.array(names)[k]}
+    replication, fit, k = np.indices((count, len(ends), len(names))).reshape(3, -1)
+    posterior = {"replication": replication, "step": ends[fit], "parameter": np.array(names)[k]}
     posterior |= dict(zip(SUMMARY, runs["parameters"].reshape(len(k), -1).T, strict=True))
     return _frame(final), _frame(each), _frame(posterior)
 
