@@ -57,6 +57,11 @@ def teach(root: Path, ip: str, port: int | None, browse: bool, voila: bool, rest
     torch.set_num_threads(1)  # On arrays this small, a second thread only adds delay.
     with server.listen(build.folder(root), ip, server.PORT if port is None else port) as running:
         print(f"The sliders are at {running.url} until you press Ctrl-C.")
+        if running.class_urls:
+            print(f"From other machines, use {' or '.join(running.class_urls)}")
+        elif running.class_urls is not None:
+            print("No other machine can connect yet, since this one is on no network.")
+        sys.stdout.flush()
         if browse:
             threading.Thread(target=webbrowser.open, args=[running.url], daemon=True).start()
         with suppress(KeyboardInterrupt):

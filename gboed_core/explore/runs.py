@@ -1,4 +1,4 @@
-"""The step-through's experiments. A history has a 0 for each good reading and a 1 for each outlier.
+"""The step-through's experiments. A history has a 0 for each inlier and a 1 for each outlier.
 
 Histories are too many to store. The page has some in a table, and asks Python for the others.
 """
@@ -69,7 +69,7 @@ class Run:
         return Run(self.world, self.method, self.rng, state, self.errors)
 
     def seen(self) -> torch.Tensor:
-        """Each reading's design and outcome, or its design's two coordinates: (t, 2)."""
+        """Each observation's design and outcome, or its design's two coordinates: (t, 2)."""
         if (data := self.state.data) is None:
             return torch.empty(0, 2)
         return torch.cat([data.designs[0], data.outcomes.T], dim=1)[:, :2]
@@ -82,7 +82,7 @@ class Run:
         return fit_of(model, belief, model.space.grid(17))
 
 
-@lru_cache(maxsize=256)
+@lru_cache(maxsize=512)
 def run(problem: str, name: str, b: float, seed: int, history: str) -> Run:
     """`b` is 0 unless the loss decays."""
     model, theta, _ = PROBLEMS[problem]
@@ -91,7 +91,7 @@ def run(problem: str, name: str, b: float, seed: int, history: str) -> Run:
         return run(problem, name, b, seed, history[:-1]).following(shift)
     loss: Loss | None = NegativeLogLikelihood() if name == BOED else None
     if name in (DECAY, PREDICTIVE):
-        # At ω = σ² / 2 and height 1, a wide bump gives Bayes' rule: only the weight differs.
+        # At ω = σ² / 2 and height 1, a wide kernel gives Bayes' rule: only the weight differs.
         loss = WeightedScoreMatching(model.sigma**2 / 2, amplitude=1.0)
         loss = replace(loss, c=ExponentialDecay(b)) if name == DECAY else loss
     method = recommended(model, loss)
@@ -126,18 +126,26 @@ def keys(state: Mapping[str, Any]) -> list[str]:
     return [key(*arguments) for arguments in pair(state).values()]
 
 
+@lru_cache(maxsize=4096)
+def summary(problem: str, name: str, b: float, seed: int, history: str) -> dict[str, Any]:
+    """What the page needs of one step.
+
+    Every click asks for all the steps so far, so this cache holds whole runs, for a class of 100.
+    That of `run` then need hold only each student's latest step.
+    """
+    step = run(problem, name, b, seed, history)
+    return {
+        "belief": short(step.belief(), 2 if problem == LOCATION else 3),
+        "design": short(step.design, 3),
+        "error": short(step.errors[-1]),
+        "seen": short(step.seen()[-1:].flatten(), 3),
+    }
+
+
 def steps_of(problem: str, name: str, b: float, seed: int, history: str) -> dict[str, Any]:
-    """What the page needs of each step up to `history`, under its `key`."""
-    steps = {}
-    for done in range(len(history) + 1):
-        step = run(problem, name, b, seed, history[:done])
-        steps[key(problem, name, b, seed, history[:done])] = {
-            "belief": short(step.belief(), 2 if problem == LOCATION else 3),
-            "design": short(step.design, 3),
-            "error": short(step.errors[-1]),
-            "seen": short(step.seen()[-1:].flatten(), 3),
-        }
-    return steps
+    """The summary of each step up to `history`, under its `key`."""
+    steps = ((problem, name, b, seed, history[:done]) for done in range(len(history) + 1))
+    return {key(*step): summary(*step) for step in steps}
 
 
 def answer(state: Mapping[str, Any]) -> dict[str, Any]:

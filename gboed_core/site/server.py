@@ -5,6 +5,7 @@ stored, which it computes one at a time and keeps in a cache of bounded size.
 """
 
 import errno
+import ipaddress
 import json
 import re
 import socket
@@ -16,6 +17,8 @@ from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from typing import Any
 from urllib.parse import parse_qs
+
+import psutil
 
 from gboed_core.explore import runs
 
@@ -40,6 +43,12 @@ class Handler(SimpleHTTPRequestHandler):
         else:
             super().do_GET()
 
+    def send_head(self) -> Any:
+        try:
+            return super().send_head()
+        except ValueError:  # No file can have such a name: it holds a null character, say.
+            return self.send_error(404)
+
     def _answer(self, query: str) -> None:
         try:
             state = json.loads(parse_qs(query).get("state", ["null"])[0])
@@ -48,6 +57,10 @@ class Handler(SimpleHTTPRequestHandler):
             status, answer = 200, _WORKER.submit(runs.answer, state).result()
         except ValueError as error:
             status, answer = 400, {"error": str(error)}
+        except RecursionError:
+            status, answer = 400, {"error": "state is nested too deeply"}
+        except Exception as error:  # The page says so, and the class goes on.
+            status, answer = 500, {"error": repr(error)}
         self._reply(status, "application/json", json.dumps(answer))
 
     def _reply(self, status: int, kind: str, text: str) -> None:
@@ -68,12 +81,33 @@ class Server(ThreadingHTTPServer):
     def __init__(self, site: Path, ip: str, port: int) -> None:
         self.address_family = socket.AF_INET6 if ":" in ip else socket.AF_INET
         super().__init__((ip, port), partial(Handler, directory=str(site)))
-        host = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(ip, ip)
-        self.url = f"http://{f'[{host}]' if ':' in host else host}:{self.server_port}/"
+        loopback = {"0.0.0.0": "127.0.0.1", "::": "::1"}.get(str(self.server_address[0]))
+        self.url = _url(loopback or ip, self.server_port)
+        """For a browser on this machine."""
+        self.class_urls = None
+        """For other machines, if it listens on every interface."""
+        if loopback:
+            self.class_urls = [_url(each, self.server_port) for each in _hosts(self.address_family)]
 
     def finish_request(self, request: Any, client_address: Any) -> None:
         with suppress(ConnectionError):  # A page was closed while it loaded.
             super().finish_request(request, client_address)
+
+
+def _url(host: str, port: int) -> str:
+    return f"http://[{host}]:{port}/" if ":" in host else f"http://{host}:{port}/"
+
+
+def _hosts(family: int) -> list[str]:
+    """This machine's addresses on the networks that it has joined. Nothing is sent to find them."""
+    up = {name for name, stats in psutil.net_if_stats().items() if stats.isup}
+    found = (
+        ipaddress.ip_address(each.address)
+        for name, addresses in psutil.net_if_addrs().items()
+        for each in addresses
+        if name in up and each.family == family
+    )
+    return [str(each) for each in found if not (each.is_loopback or each.is_link_local)]
 
 
 def listen(site: Path, ip: str, port: int = PORT) -> Server:
