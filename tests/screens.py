@@ -1,4 +1,4 @@
-"""For tests in Chromium: work an explorer, and read its curves back off the screen."""
+"""For tests in a browser: work an explorer, and read its curves back off the screen."""
 
 import os
 import re
@@ -8,6 +8,7 @@ import pytest
 from matplotlib.colors import to_rgb
 
 from gboed_core.bench import browser
+from gboed_core.explore import front_end
 
 needs_chromium = pytest.mark.skipif(
     browser.find_chromium() is None and not os.environ.get("CI"),
@@ -24,6 +25,21 @@ READ = """root => [...root.querySelectorAll(".panel")].map(panel => {
         cells: all(".cells path", path => [path.getAttribute("fill"), path.getAttribute("d")]),
     };
 })"""
+
+
+WORDS = """root => [
+    [...root.querySelectorAll(".numbers span")].map(each => each.textContent.split(": ")),
+    root.querySelector(".notes").textContent,
+]"""
+
+
+def write_page(folder, explorer, text=None):
+    """Save a page that holds the explorer, or else the `text`, and return its address."""
+    path = folder / f"{explorer.name}.html"
+    head = '<!DOCTYPE html><meta charset="utf-8">'
+    head += '<meta name="viewport" content="width=device-width">'
+    path.write_text(head + (text or front_end.html(explorer.name, explorer.spec())), "utf-8")
+    return path.as_uri()
 
 
 def watch(page):
@@ -106,6 +122,7 @@ def assert_same_picture(screen, explorer):
             for colour, corner in cells:
                 column, row = np.rint(2 * (corner + np.array([4.25, 3.75]))).astype(int)
                 np.testing.assert_allclose(colour, colours[row, column], atol=0.04)
-    assert screen.numbers() == pytest.approx(explorer.frame.numbers, abs=0.0061)
-    notes = screen.root.locator(".notes").inner_text()
+    pairs, notes = screen.root.evaluate(WORDS)
+    numbers = {name: float(value) for name, value in pairs}
+    assert numbers == pytest.approx(explorer.frame.numbers, abs=0.0061)
     assert notes.partition("This page replays")[0].strip() == " ".join(explorer.frame.notes)

@@ -115,6 +115,9 @@ class Explorer(ABC):
     def check(self, values: State) -> None:  # noqa: B027
         """Refuse new values for the `memory` that could not be drawn."""
 
+    def shows(self, control: str) -> bool:
+        return self._shown is None or control in self._shown
+
     def reaches(self, key: str) -> bool:
         """Can the controls on show lead to this row of the stored table?"""
         return True
@@ -219,7 +222,7 @@ class Explorer(ABC):
         """Is this control on show, or else fixed at the value that a table's key writes so?"""
         value = self[name]
         fixed = value if isinstance(value, str) else f"{value:g}"
-        return self._shown is None or name in self._shown or text == fixed
+        return self.shows(name) or text == fixed
 
     def _change(self, values: State) -> None:
         for name in values:

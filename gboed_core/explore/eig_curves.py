@@ -65,16 +65,17 @@ PINNED = ("problem", "loss", "omega", "c", "shift", "spread")
 """A pin is these values, joined by commas. The state's `pins` joins pins by semicolons."""
 
 NOTES = {
-    "above": "Where the curve tops the Bayesian EIG, the loss counts one reading as {} readings: "
-    "that is confidence, not information.",
-    "above, uneven": "Where the curve tops the Bayesian EIG, the loss overrates a reading whose "
-    "noise is small: that is confidence, not information.",
-    "rough": f"A few of {CURVE.n_points} values of θ dominate this loss, so the curve is rough "
-    f"and cannot pass log {CURVE.n_points} = {math.log(CURVE.n_points):.2f}.",
-    "flat": "The loss all but ignores the data, so no design teaches much.",
-    "collapsed": "A few draws carry the estimator's weight, so its dots may stray.",
+    "above": "The Gibbs EIG exceeds the Bayesian EIG where the loss counts one observation as {} "
+    "observations. That is overconfidence, not extra information.",
+    "above, uneven": "The Gibbs EIG exceeds the Bayesian EIG where the loss gives too much weight "
+    "to an observation with little noise. That is overconfidence, not extra information.",
+    "rough": f"A few of the {CURVE.n_points} values of θ dominate under this loss, so the curve is "
+    f"rough and cannot pass log {CURVE.n_points} = {math.log(CURVE.n_points):.2f}.",
+    "flat": "This loss almost ignores the data, so no design is informative.",
+    "collapsed": "A few draws carry most of the importance weight, so the dots are unreliable.",
     "apart": f"Where a dot is far above its lower bound, {PAPER.n_inner} inner draws are too few.",
-    "cut": "This loss has infinite mass, and the curve and dots cut it off differently.",
+    "cut": "Under this loss the integral over y diverges. The curve and the dots truncate it "
+    "differently, so they disagree.",
 }
 
 
@@ -306,7 +307,7 @@ class EIGCurves(Explorer):
         return Frame(numbers, notes)
 
     def _why_above(self) -> str:
-        """Compare the curvature of ω ℓ in the mean with that of −log p, at the bump's centre."""
+        """Compare the curvature of ω ℓ in the mean with that of −log p, at the kernel's centre."""
         model, name, omega = PROBLEMS[self["problem"]][0], self["loss"], self["omega"]
         if name == POWER:
             return NOTES["above"].format(f"ω = {omega:g}")

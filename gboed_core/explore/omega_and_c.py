@@ -41,8 +41,8 @@ COLOURS = {
 }
 NLL_RANGES = {REGRESSION: (1.0, 3.5), DRUG: (1.0, 6.0), LOCATION: (0.5, 2.5)}
 NOTES = {
-    "diagnosis": "The verdict on {} runs, with designs by the Gibbs EIG: {}.",
-    "nearest": "This problem was not run there. The nearest setting is shown: {}.",
+    "diagnosis": "The verdict from {} runs of GBOED, with designs chosen by the Gibbs EIG: {}.",
+    "nearest": "This problem was not run at that setting, so the nearest one is shown: {}.",
 }
 
 

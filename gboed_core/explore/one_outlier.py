@@ -1,4 +1,4 @@
-"""One reading that can be moved, and what it does to the fit and to the next design.
+"""One observation that can be moved, and what it does to the fit and to the next design.
 
 Each fit takes the library up to a tenth of a second, so the page reads them all from a table.
 """
@@ -36,14 +36,18 @@ PROBLEMS: dict[str, tuple[LocationFinding | LinearRegression, list[float], list[
     SOURCE: (LocationFinding(dim=1, sources=1, saturation=0.1), [1.2], [-0.5, 0.4, 2.5, 1.0]),
     REGRESSION: (LinearRegression(), [0.5, 0.75], [-3.0, -1.5, 0.0, 1.5, 4.0]),
 }
-"""The model, the true θ and the designs. Readings are free of noise, and the last one moves."""
+"""The model, the true θ and the designs. Observations are free of noise, and the last one moves."""
 
 DESIGNS = torch.linspace(-4, 4, 41, dtype=torch.float64)[:, None]
 ERRORS = torch.linspace(-12, 12, 49)
-"""How far the reading can be moved, in noise sds."""
+"""How far the last observation can be moved, in noise sds."""
 WIDTHS = (0.25, 0.5, 1, 1.5, 2, 3, 5, 10, 100)
 OMEGAS = (0.01, 0.05, 0.1, 0.2, 0.5, 0.8, 1)
 SETTINGS = [*((IMQ, c) for c in WIDTHS), *((POWER, omega) for omega in OMEGAS), (RECOMMENDED, 1)]
+OFF_CENTRE = (
+    "The kernel is centred on this fit's own prediction, which misses the truth by {} noise sds. "
+    "So narrow a kernel has distorted the fit to the inliers too."
+)
 ONE = Random(0, [0], torch.float64)
 """In single precision, rounding would send the particles other ways on another processor."""
 
@@ -54,16 +58,24 @@ def truth(problem: str, designs: Tensor) -> Tensor:
 
 
 def last_reading(problem: str, errors: Tensor) -> Data:
-    """The movable reading at each of R errors, as R histories of one observation."""
+    """The movable observation at each of R errors, as R histories of one observation."""
     model, _, designs = PROBLEMS[problem]
     design = torch.tensor([designs[-1:]])
     outcomes = truth(problem, design) + model.sigma * errors
     return Data(design.expand(len(errors), 1, 1), outcomes[:, None])
 
 
+def centre(problem: str, state: loop.State) -> float:
+    """The predictive mean γ at the last design, as an error from the truth in noise sds."""
+    model, _, at = PROBLEMS[problem]
+    design = torch.tensor([at[-1:]])
+    mean = model.outcome(state.belief.select(0).points(1024), design).mean.mean()
+    return float(mean - truth(problem, design)[0]) / model.sigma
+
+
 @lru_cache(maxsize=64)
 def before(problem: str, loss: Loss | None) -> tuple[loop.Method, loop.State, np.ndarray]:
-    """The method, its state after the fixed readings, and the weight that it gives to each error.
+    """The method, its state after the inliers, and the weight that it gives to each error.
 
     The weight is a share of Bayes' rule's: r² for the IMQ kernel, and otherwise the share of pull.
     """
@@ -73,8 +85,8 @@ def before(problem: str, loss: Loss | None) -> tuple[loop.Method, loop.State, np
     state = loop.update(model, method, loop.State(model.prior), good, ONE)
     belief, moved = state.belief.select(0), last_reading(problem, ERRORS)
     if isinstance(loss, WeightedScoreMatching) and isinstance(loss.c, float | int):
-        centre = model.outcome(belief.points(1024), designs[-1:]).mean.mean()
-        weights = 1 / (1 + ((moved.outcomes - centre) / loss.c) ** 2)
+        miss = model.sigma * (ERRORS[:, None] - centre(problem, state))
+        weights = 1 / (1 + (miss / loss.c) ** 2)
     else:
         weights = observation_weights(model, method.loss, belief, moved)
     return method, state, weights[:, 0].numpy()
@@ -82,7 +94,7 @@ def before(problem: str, loss: Loss | None) -> tuple[loop.Method, loop.State, np
 
 @lru_cache(maxsize=256)
 def after(problem: str, loss: Loss | None, error: float) -> dict[str, Any]:
-    """With the movable reading in: the fit and EIG at `DESIGNS`, and θ's last median."""
+    """With the last observation in: the fit and EIG at `DESIGNS`, and θ's last median."""
     model, (method, state, _) = PROBLEMS[problem][0], before(problem, loss)
     state = loop.update(model, method, state, last_reading(problem, torch.tensor([error])), ONE)
     belief, estimator = state.belief.select(0), Quadrature(256, max_nodes=24)
@@ -113,6 +125,7 @@ def tabulate() -> dict[str, Any]:
             loss = loss_for(problem, name, setting)
             rows = [after(problem, loss, error) for error in ERRORS.tolist()]
             table[f"{problem}|{name}|{setting:g}"] = {
+                "centre": stored.short(centre(problem, before(problem, loss)[1])),
                 "weights": stored.short(before(problem, loss)[2]),
                 **{k: stored.short([row[k] for row in rows], n) for k, n in decimals.items()},
             }
@@ -120,7 +133,7 @@ def tabulate() -> dict[str, Any]:
 
 
 class OneOutlier(Explorer):
-    """Bayes' rule beside a robust loss, on the same readings."""
+    """Bayes' rule beside a robust loss, on the same observations."""
 
     name = "one_outlier"
     title = "One outlier"
@@ -129,7 +142,7 @@ class OneOutlier(Explorer):
         {
             "An inlier": {"error": 0},
             "A tempered likelihood": {"loss": POWER, "omega": 0.05},
-            "The kernel's width": {"c": 0.25},
+            "The kernel's width": {"c": 1.5},
         }
     )
 
@@ -137,7 +150,7 @@ class OneOutlier(Explorer):
         return {
             "problem": widgets.Dropdown(description="problem", options=list(PROBLEMS)),
             "loss": widgets.Dropdown(description="loss", options=[IMQ, POWER, RECOMMENDED]),
-            "error": slider("the reading's error, in sds", ERRORS.tolist(), -10),
+            "error": slider("error of the last observation, in sds", ERRORS.tolist(), -10),
             "c": slider("c", WIDTHS, 1),
             "omega": slider("ω", OMEGAS, 0.2),
             "reset": button("Reset", self.reset),
@@ -161,10 +174,10 @@ class OneOutlier(Explorer):
         limits = (-4.5, 8.5) if problem == SOURCE else (-9.5, 16.5)
         across = {"xlabel": "design ξ", "xlim": (-4.25, 4.25), "xticks": [-4, -2, 0, 2, 4]}
         errors = {"xlabel": "its error, in noise sds", "xlim": (-13, 13), "xticks": [-10, 0, 10]}
-        share = {"ylabel": "share of Bayes' rule's", "ylim": (-0.04, 1.08)}
+        share = {"ylabel": "weight (Bayes = 1)", "ylim": (-0.04, 1.08)}
         return [
             {"title": "The fit", "ylabel": "outcome y", "ylim": limits, **across},
-            {"title": "The reading's weight", **share, **errors},
+            {"title": "The observation's weight", **share, **errors},
             {"title": "The next design", "ylabel": "EIG (nats)", "ylim": (0, 1), **across},
         ]
 
@@ -181,6 +194,7 @@ class OneOutlier(Explorer):
             "problems": {name: problem(name) for name in PROBLEMS},
             "designs": stored.short(DESIGNS[:, 0]),
             "errors": ERRORS.tolist(),
+            "off_centre": OFF_CENTRE,
             "mixture": asdict(recommended(PROBLEMS[SOURCE][0]).loss),
             "colours": {k: style.colour(v) for k, v in (METHODS | {"Bayes": "BOED"}).items()},
             "table": stored.read(self.name),
@@ -207,13 +221,17 @@ class OneOutlier(Explorer):
             numbers[f"{who} {what}"] = result["median"]
             numbers[f"{who} next ξ"] = float(xi[result["best"]])
 
+        if name == IMQ:
+            gamma = centre(problem, before(problem, self.loss())[1])
+            trace(weight, [gamma] * 2, [0, 1], "0.4", linestyle="--", linewidth=2, label="centre γ")
+            notes += [OFF_CENTRE.format(f"{abs(gamma):.1f}")] * (abs(gamma) > 0.85)
         readings = truth(problem, torch.tensor(at)[:, None]).numpy()
         trace(
             fit, xi, truth(problem, DESIGNS).numpy(), "k", linestyle=":", linewidth=2, label="truth"
         )
-        mark(fit, at[:-1], readings[:-1], "o", label="good readings")
+        mark(fit, at[:-1], readings[:-1], "o", label="inliers")
         moved = readings[-1] + model.sigma * error
-        mark(fit, at[-1], moved, "X", label="the reading that moves")
+        mark(fit, at[-1], moved, "X", label="the last observation")
         return Frame({"weight": share} | numbers, notes)
 
     @staticmethod
@@ -222,5 +240,5 @@ class OneOutlier(Explorer):
         what = "source" if problem == SOURCE else "slope"
         notes = [f"The true {what} is {PROBLEMS[problem][1][-1]:g}."]
         if problem == REGRESSION:
-            notes.append("In a linear model, no reading can move the Bayesian design.")
+            notes.append("In a linear model, no outcome can change BOED's next design.")
         return what, notes

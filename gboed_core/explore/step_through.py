@@ -106,7 +106,7 @@ class StepThrough(Explorer):
         error = {
             "title": "Error of the fit",
             "xlabel": "experiments done",
-            "ylabel": "root mean square",
+            "ylabel": "RMS error",
             "xlim": (-0.5, steps + 0.5),
             "xticks": list(range(0, steps + 1, 4)),
             "ylim": (0, {REGRESSION: 5, FAR: 25, LOCATION: 1.5}[problem]),
@@ -146,7 +146,7 @@ class StepThrough(Explorer):
         mark(axes[2], bad, [0] * len(bad), "X", label="outlier")
         if name == DECAY:
             numbers["next c"] = ExponentialDecay(self["b"])(len(spoiled) + 1)
-        return Frame(numbers, [FINISHED] * self.idle()["next"])
+        return Frame(numbers, [FINISHED] * (self.idle()["next"] and self.shows("next")))
 
     @staticmethod
     def _truth(world: World) -> np.ndarray:
@@ -168,5 +168,5 @@ class StepThrough(Explorer):
             height = ax.get_ylim()[0]
         mark(ax, float(run.design[0]), height, "*", "w", label="next design")
         (x, y), bad = run.seen().T.numpy(), np.array(self.spoiled, dtype=bool)
-        mark(ax, x[~bad], y[~bad], "o", label="reading")
+        mark(ax, x[~bad], y[~bad], "o", label="inlier")
         mark(ax, x[bad], y[bad], "X")

@@ -1,17 +1,21 @@
 """The scripts in real Chromium, held to the library: in a page, in JupyterLab and under Voilà."""
 
+import io
+import json
 import math
 import random
 import shutil
+from urllib.parse import parse_qs, urlsplit
 
 import numpy as np
 import pytest
-from screens import assert_same_picture, drawn, needs_chromium, put, stops, watch
+from matplotlib.image import imread
+from screens import assert_same_picture, drawn, needs_chromium, put, stops, watch, write_page
 from toys import ROOT, wait_for
 
 from gboed_core.bench import browser
 from gboed_core.bench.browser import Screen
-from gboed_core.explore import EXPLORERS, EIGCurves, embed, front_end, runs
+from gboed_core.explore import EXPLORERS, EIGCurves, StepThrough, embed, front_end, runs
 from gboed_core.explore.eig_curves import DRUG, IMQ, LOCATION, POWER, RECOMMENDED, SCORE
 
 pytestmark = needs_chromium
@@ -30,11 +34,9 @@ def show(chromium, tmp_path):
     errors = watch(page)
 
     def show(name, address="", text=None):
-        explorer, path = EXPLORERS[name](), tmp_path / f"{name}.html"
-        text = text or front_end.html(name, explorer.spec())
-        path.write_text(f'<!DOCTYPE html><meta charset="utf-8">{text}', encoding="utf-8")
+        explorer = EXPLORERS[name]()
         page.goto("about:blank")
-        page.goto(path.as_uri() + address)
+        page.goto(write_page(tmp_path, explorer, text) + address)
         return Screen(page), explorer
 
     yield show
@@ -53,6 +55,7 @@ def test_random_settings_of_every_control_give_the_librarys_picture(show, name):
             put(screen, explorer, **values)
             explorer.set(**values)
             if name == "step_through":
+                screen.click("reset")
                 history = rng.choice(runs.STORED[problem][0])[: rng.randint(4, 6)]
                 for each in history:
                     screen.click("inject" if each == "1" else "next")
@@ -101,7 +104,7 @@ def test_the_drawn_curves_have_their_closed_forms(show):
         for (xi, eig), worth in ((bayes.T, 1), (gibbs.T, readings)):
             right = 0.5 * np.log1p(worth * 1.5**2 * (1 + xi**2))
             np.testing.assert_allclose(eig, right, atol=0.01 * np.ptp(right))
-    assert "one reading as 2ω/σ² = 1.40 readings" in screen.root.inner_text()
+    assert "one observation as 2ω/σ² = 1.40 observations" in screen.root.inner_text()
 
 
 @pytest.mark.parametrize("name", EXPLORERS)
@@ -166,7 +169,7 @@ def test_embedded_explorers_share_a_page_and_leave_its_address_alone(show):
     text = 2 * embed("eig_curves", **curves, c=5, root="../") + embed("step_through", **steps)
     first, _ = show("eig_curves", "#omega=0.1", text)
     second, third = Screen(first.page, 1), Screen(first.page, 2)
-    twins = [EIGCurves(**curves, c=5), EIGCurves(**curves, c=5), EXPLORERS["step_through"](**steps)]
+    twins = [EIGCurves(**curves, c=5), EIGCurves(**curves, c=5), StepThrough(**steps)]
     assert first.root.locator("input, select").count() == 2
     put(second, twins[1], omega=0.5)
     twins[1].set(omega=0.5)
@@ -239,6 +242,97 @@ def test_the_keyboard_is_enough_and_the_formula_shows_only_values_in_use(show):
     assert screen.root.locator(".formula b").all_inner_texts() == ["1"]
 
 
+TWO_CLICKS = "button => { button.click(); button.click(); }"
+
+
+def test_a_second_click_in_one_frame_cannot_leave_the_stored_runs(show):
+    screen, explorer = show("step_through")
+    screen.control("inject").evaluate(TWO_CLICKS)
+    screen.control("next").evaluate(TWO_CLICKS)
+    screen.settle()
+    explorer.set(history="100")
+    assert_same_picture(screen, explorer)
+
+
+def test_clicks_while_the_server_is_away_are_undone_and_the_page_says_so(chromium):
+    explorer, page, held = StepThrough(), browser.projector(chromium), []
+    text = "<script>gboedLive = true</script>" + front_end.html(explorer.name, explorer.spec())
+    # The test answers every request itself.
+    page.route(
+        "**/page", lambda route: route.fulfill(body=text, content_type="text/html;charset=utf-8")
+    )
+    page.route("**/answer?*", lambda route: held.append(route))
+    page.goto("http://class.invalid/page#history=1")
+    screen = Screen(page)
+
+    def question():
+        wait_for(lambda: page.wait_for_timeout(10) or held)
+        return held.pop()
+
+    def reply():
+        route = question()
+        (state,) = parse_qs(urlsplit(route.request.url).query)["state"]
+        route.fulfill(json=runs.answer(json.loads(state)))
+        screen.settle()
+
+    screen.control("inject").click()
+    reply()
+    screen.control("next").evaluate(TWO_CLICKS)
+    screen.root.locator(".notes", has_text="as far as experiment 4").wait_for()
+    question().abort()
+    question().abort()
+    screen.root.locator(".notes", has_text="was undone: the server does not answer").wait_for()
+    assert screen.numbers()["experiments"] == 2
+    screen.control("next").click()
+    reply()
+    explorer.set(history="110")
+    assert_same_picture(screen, explorer)
+    page.close()
+
+
+def test_observations_that_overlap_do_not_erase_each_other(show):
+    screen, _ = show("step_through", "#history=" + "0" * 12)
+    dots = screen.root.locator("path[data-shape=o]").first
+    screen.page.add_style_tag(content="path:not([data-shape=o]) { visibility: hidden }")
+
+    def ink():
+        return (imread(io.BytesIO(dots.screenshot()))[..., :3].max(-1) < 0.3).sum()
+
+    outlined = ink()
+    dots.evaluate("path => path.removeAttribute('stroke')")
+    assert outlined > 0.85 * ink() > 0
+
+
+def test_on_a_phone_a_scroll_moves_no_slider_and_the_fits_are_by_the_buttons(chromium, tmp_path):
+    page = chromium.new_page(viewport={"width": 390, "height": 600}, has_touch=True, is_mobile=True)
+    page.set_default_timeout(1000 * browser.PATIENCE)
+    page.goto(write_page(tmp_path, StepThrough()) + "#history=000")
+    screen, explorer = Screen(page), StepThrough(history="000")
+    session = page.context.new_cdp_session(page)
+
+    def stroke(share, dx=0, dy=0):
+        """From a share of the way along the seed's slider."""
+        box = screen.control("seed").locator("input").bounding_box()
+        x, y = box["x"] + share * box["width"], box["y"] + box["height"] / 2
+        for k in range(6):
+            point = {"x": x + dx * k / 5, "y": y + dy * k / 5}
+            kind = "touchMove" if k else "touchStart"
+            session.send("Input.dispatchTouchEvent", {"type": kind, "touchPoints": [point]})
+        session.send("Input.dispatchTouchEvent", {"type": "touchEnd", "touchPoints": []})
+        screen.settle()
+
+    buttons = screen.control("next").bounding_box()
+    for fit in (each.bounding_box() for each in screen.root.locator(".panel").all()[:2]):
+        assert 0 < buttons["y"] - fit["y"] - fit["height"] < 20
+    for seed, gesture in ((1, (0.5,)), (2, (0.5, 80)), (2, (0.05, 4, -150))):
+        stroke(*gesture)
+        explorer.set(seed=seed, history="000")
+        assert_same_picture(screen, explorer)
+    assert screen.control("seed").locator("input").input_value() == "2"
+    page.wait_for_function("scrollY > 50")
+    page.close()
+
+
 @pytest.fixture(scope="module")
 def copy(tmp_path_factory):
     """JupyterLab saves what it runs, so it gets notebooks of its own."""
@@ -273,6 +367,17 @@ def test_jupyterlab_opens_at_the_start_and_python_and_the_page_move_each_other(c
         wait_for(lambda: python("assert explorer['omega'] == 0.2"))
         assert python(f"explorer.set(loss={IMQ!r}, c=5)")
         screen.root.locator(".formula", has_text="/ 5²").wait_for()
+
+        hint = page.locator(".explorer-hint")
+        hint.wait_for(state="attached")
+        assert not hint.is_visible()
+        page.evaluate(
+            """async () => { await jupyterapp.commands.execute("docmanager:save");
+                await jupyterapp.shell.currentWidget.sessionContext.shutdown(); }"""
+        )
+        page.reload()
+        hint.wait_for()
+        assert "live kernel" in hint.inner_text() and not screen.root.count()
         page.close()
 
 

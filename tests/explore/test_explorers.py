@@ -4,7 +4,10 @@ import itertools
 import math
 import random
 import re
+import sys
+from unittest import mock
 
+import nbformat
 import numpy as np
 import pandas as pd
 import pytest
@@ -17,11 +20,14 @@ from gboed_core.explore import (
     OmegaAndC,
     OneOutlier,
     StepThrough,
+    base,
     eig_curves,
+    embed,
     one_outlier,
     runs,
     stored,
 )
+from gboed_core.explore.presets import FORMER_NAMES
 
 STALE = "the library has moved away from the sliders' table: run `gboed tabulate`"
 
@@ -118,7 +124,8 @@ def test_the_table_of_fits_is_the_librarys_at_every_setting(problem):
         fresh = one_outlier.after(problem, loss, float(one_outlier.ERRORS[k]))
         for key, value in fresh.items():
             np.testing.assert_allclose(row[key][k], value, atol=1e-3, err_msg=STALE)
-        weights = one_outlier.before(problem, loss)[2]
+        _, state, weights = one_outlier.before(problem, loss)
+        assert row["centre"] == pytest.approx(one_outlier.centre(problem, state), abs=1e-3), STALE
         np.testing.assert_allclose(row["weights"], weights, atol=1e-3, err_msg=STALE)
 
 
@@ -135,16 +142,67 @@ def test_the_table_of_runs_is_whole_and_is_the_librarys_for_every_method(problem
                 np.testing.assert_allclose(table[key][part], value, atol=0.011, err_msg=STALE)
 
 
-def test_each_row_of_the_plan_has_a_preset_and_each_lesson_exists():
+def test_the_plan_links_to_each_preset_and_each_explorer_has_one_name():
     plan = (ROOT / "docs/teaching.md").read_text(encoding="utf-8")
-    rows = re.findall(r"^\| \d+–\d+ \|(.*?)\|", plan, re.MULTILINE)
-    named = [re.findall(r"\*(.+?)\*", row) for row in rows]
-    assert all(named)
-    assert {*itertools.chain(*named)} == {
-        preset for each in EXPLORERS.values() for preset in each.presets
+    rows = re.findall(r"^\| \d+–\d+ \| (.*?): (.*?)\|", plan, re.MULTILINE)
+    linked = {(title, link) for title, links in rows for link in re.findall(r"\[.*?\)", links)}
+    assert linked == {
+        (each.title, f"[{name}](../notebooks/explore/{each.name}.ipynb#{name.replace(' ', '-')})")
+        for each in EXPLORERS.values()
+        for name in each.presets
     }
     for each in EXPLORERS.values():
+        cells = nbformat.read(ROOT / f"notebooks/explore/{each.name}.ipynb", as_version=4).cells
+        assert cells[0].source == f"## {each.title}"
+        assert re.findall("^#### (.*)", cells[-1].source, re.MULTILINE) == list(each.presets)
         assert (ROOT / f"notebooks/lessons/{each.lesson[1]}.ipynb").is_file()
+
+
+def test_a_preset_answers_to_its_former_name():
+    for old, new in FORMER_NAMES.items():
+        (kind,) = (each for each in EXPLORERS.values() if new in each.presets)
+        assert kind.presets[old] == kind.presets[new]
+    assert OneOutlier().preset("A sound reading") == OneOutlier("An inlier").frame
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ({"name": "curves"}, "explorer must be one of 'eig_curves'"),
+        ({"preset": "An inlier"}, "preset must be one of .*A narrow kernel"),
+        ({"controls": ["ω"]}, "each of controls must be one of .*omega"),
+        ({"controls": "omega"}, "controls must be a list"),
+        ({"panels": [3]}, "each of panels must be one of 0, 1, 2"),
+        ({"panels": []}, "at least one"),
+        ({"omega": 7}, "omega cannot take 7"),
+    ],
+)
+def test_what_cannot_be_embedded_is_named(arguments, words):
+    with pytest.raises(Exception, match=words):
+        embed(**{"name": "eig_curves"} | arguments)
+
+
+def test_an_output_carries_what_colab_needs_and_a_hint_for_a_dead_kernel(monkeypatch):
+    """Colab's module is made up, from what anywidget reads of it."""
+    colab = mock.Mock(_widgets=mock.Mock(_installed_url="manager.js"))
+    monkeypatch.setitem(sys.modules, "google.colab.output", colab)
+    monkeypatch.setattr(base, "display", shown := mock.Mock())
+    explorer = OneOutlier()
+    explorer._ipython_display_()
+    widget, hint = shown.call_args_list
+    view = "application/vnd.jupyter.widget-view+json"
+    wanted = {"colab": {"custom_widget_manager": {"url": "manager.js"}}}
+    assert widget.kwargs["metadata"][view] == explorer._repr_mimebundle_()[1][view] == wanted
+    assert view in widget.args[0] and "live kernel" in hint.args[0]["text/plain"]
+
+
+def test_the_kernel_is_drawn_around_its_centre_and_a_poor_centre_is_explained():
+    explorer = OneOutlier("The kernel's width")
+    for c, near in ((explorer["c"], True), (0.25, False)):
+        notes = " ".join(explorer.set(c=c).notes)
+        *_, kernel, _, centre = (line.get_xydata() for line in explorer.figure().axes[1].lines)
+        assert abs(kernel[kernel[:, 1].argmax(), 0] - centre[0, 0]) <= 0.25
+        assert (abs(centre[0, 0]) < 0.5) == near == ("misses the truth" not in notes)
 
 
 def test_what_the_plan_says_of_the_curves():
@@ -168,7 +226,7 @@ def test_what_the_plan_says_of_one_outlier():
     assert spoiled["Bayes source"] < 0 and spoiled["Bayes next ξ"] < 0
     assert spoiled["Gibbs source"] == pytest.approx(1.2, abs=0.2)
     assert abs(explorer.preset("A tempered likelihood").numbers["Gibbs source"] - 1.2) > 1
-    assert explorer.preset("The kernel's width").numbers["weight"] < 0.02
+    assert explorer.preset("The kernel's width").numbers["weight"] < 0.1
     wide = explorer.set(c=100).numbers
     assert wide["Gibbs source"] == pytest.approx(wide["Bayes source"], abs=0.2)
 

@@ -15,10 +15,12 @@ import { html } from "./dom.js";
  * @param {HTMLInputElement} track @param {(done: boolean) => void} report
  */
 function listen(track, report) {
-  /** Where an undecided touch began, and the value before it. @type {{x: number, y: number, value: string} | null} */
+  /** A touch that does not count: where it began, and the value before it. @type {{x: number, y: number, value: string, over?: true} | null} */
   let touch = null;
-  track.oninput = () => touch || report(false);
-  track.onchange = () => touch || report(true);
+  track.oninput = track.onchange = ({ type }) => {
+    if (!touch) report(type === "change");
+    else if (touch.over) track.value = touch.value;
+  };
   track.onpointerdown = ({ pointerType, screenX: x, screenY: y }) => {
     touch = pointerType === "mouse" ? null : { x, y, value: track.value };
   };
@@ -27,10 +29,14 @@ function listen(track, report) {
   };
   track.onpointerup = track.onpointercancel = ({ type, screenY: y }) => {
     if (!touch) return;
-    const tap = type === "pointerup" && Math.abs(y - touch.y) < 12;
-    if (!tap) track.value = touch.value;
-    touch = null;
-    if (tap) report(true);
+    if (type === "pointerup" && Math.abs(y - touch.y) < 12) {
+      touch = null;
+      return report(true);
+    }
+    // Firefox sets the value once more, just after the finger has lifted.
+    const ended = touch = { ...touch, over: true };
+    track.value = ended.value;
+    setTimeout(() => touch === ended && (touch = null), 200);
   };
 }
 

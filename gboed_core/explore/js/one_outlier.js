@@ -7,7 +7,8 @@ import { fixed, formulas, IMQ, POWER } from "./words.js";
 /** @param {State} state @param {Spec} spec */
 function scene({ problem, loss, error, c, omega }, { data, panels: stages }) {
   const { designs: xi, errors, colours, table } = data;
-  const { at, readings, sigma, truth, what, notes } = data.problems[problem];
+  const { at, readings, sigma, truth, what } = data.problems[problem];
+  const notes = [...data.problems[problem].notes];
   const [k, panels] = [errors.indexOf(error), [...stages[problem]]];
   const setting = loss === IMQ ? c : loss === POWER ? omega : 1;
   const methods = [
@@ -40,11 +41,18 @@ function scene({ problem, loss, error, c, omega }, { data, panels: stages }) {
     numbers[`${who} ${what}`] = fixed(row.median[k]);
     numbers[`${who} next ξ`] = fixed(xi[best]);
   }
+  if (loss === IMQ) {
+    const { centre } = table[`${problem}|${loss}|${c}`];
+    const pen = { width: 2, dashes: "6 4", label: "centre γ" };
+    weight.push(trace([centre, centre], [0, 1], "#666", pen));
+    const miss = Math.abs(centre);
+    if (miss > 0.85) notes.push(data.off_centre.replace("{}", miss.toFixed(1)));
+  }
   fit.push(
     trace(xi, truth, "#000", { width: 2, dashes: "2 3", label: "truth" }),
-    points("o", at.slice(0, -1), readings.slice(0, -1), { label: "good readings" }),
+    points("o", at.slice(0, -1), readings.slice(0, -1), { label: "inliers" }),
     points("X", at.slice(-1), [readings.at(-1) + sigma * error], {
-      label: "the reading that moves",
+      label: "the last observation",
     }),
   );
   const formula = loss === IMQ

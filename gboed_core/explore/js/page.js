@@ -6,7 +6,7 @@ import { html } from "./dom.js";
 import { mount } from "./mount.js";
 
 /** In ms: how long the server may take over an answer. */
-const PATIENCE = 30_000;
+const PATIENCE = 120_000;
 
 /** What anywidget would provide. @param {Json} values @returns {Model} */
 function modelOf(values) {

@@ -37,13 +37,13 @@ function marksOf(steps, history, [x, y], panel, colour) {
       colour: "#fff",
       label: "next design",
     }),
-    points("o", ...readings("0"), { label: "reading" }),
+    points("o", ...readings("0"), { label: "inlier" }),
     points("X", ...readings("1")),
   ];
 }
 
 /** @param {State} state @param {Spec} spec @param {Json | null} answer */
-function scene(state, { data, panels: stages }, answer) {
+function scene(state, { data, panels: stages, shown }, answer) {
   const runs = runsOf(state, data, answer);
   if (!runs) return null;
   const { problem, loss, b, history } = state, facts = data.problems[problem];
@@ -74,10 +74,11 @@ function scene(state, { data, panels: stages }, answer) {
     numbers["next c"] = fixed(q1 * Math.exp(-b * history.length) + q2);
     formula = [...imq, `c = ${q1} exp(−{${b}} × {${history.length}}) + ${q2}`];
   }
-  const notes = history.length === facts.steps ? [data.finished] : [];
-  if (!answer) {
-    notes.push(`This page replays stored runs, with no outlier or ${facts.stored}.`);
-    notes.push("Under make teach or in Jupyter, any reading can be one.");
+  const buttons = shown.controls?.includes("next") ?? true;
+  const notes = buttons && history.length === facts.steps ? [data.finished] : [];
+  if (buttons && !answer) {
+    notes.push(`This page replays stored runs, which have no outlier or ${facts.stored}.`);
+    notes.push("With make teach or in Jupyter, you can inject one at any step.");
   }
   return { panels, marks, formula, numbers, notes };
 }

@@ -28,7 +28,7 @@ export const formulas = {
   mixture: ({ omega, rate, spread }) => [
     posterior(omega),
     `ℓ = −log(${1 - rate} p(y) + ${rate} g(y))`,
-    `g: a hump ${1.375 * spread} sds out, with Cauchy tails`,
+    `g: outliers near ±${1.375 * spread} sds, with Cauchy tails`,
   ],
 };
 
