@@ -119,14 +119,17 @@ def agreement(cells: pd.DataFrame) -> str:
     alone = ours[ours["paper_mean"].isna()]
     if len(agrees):
         text = f"{agrees.sum()} of {len(agrees)}{' compared' * (len(alone) > 0)} cells agree "
-        part = f", and {hard.sum()} of the {len(hard)} that the prior alone would miss"
-        text += f"with the paper{part * (0 < len(hard) < len(agrees))}."
+        text += "with the paper."
+    if 0 < len(hard) < len(agrees):
+        matched = "all" if hard.all() else hard.sum()
+        text += f" The prior alone, with no data, would disagree with the paper in {len(hard)} of"
+        text += f" the {len(agrees)} cells, and our results agree in {matched} of those."
     if len(alone):
         which = "every row" if len(alone) == len(ours) else _name_rows(alone, ours)
-        text += f" Not compared, as the paper's table has no value at these settings: {which}"
-        text += f" ({len(alone)} of {len(ours)} cells)."
+        text += f" The paper's table has no value at our settings for {len(alone)} of {len(ours)}"
+        text += f" cells, so these were not compared: {which}."
     if diverged := (cells["diverged"] > 0).sum():
-        text += f" Diverged replications leave {diverged} cells without a mean."
+        text += f" There is no mean in {diverged} of the cells, because a replication diverged."
     return text.strip()
 
 
@@ -140,7 +143,7 @@ def latex_table(cells: pd.DataFrame, note: str) -> str:
     """The table for LaTeX, in parts of at most three metrics, with `note` under the last."""
     metrics = _metrics(cells)
     ends = range(len(metrics), 0, -3)[::-1]
-    notes = [""] * (len(ends) - 1) + [_footer(cells, note)]
+    notes = [""] * (len(ends) - 1) + [" ".join(_notes(cells, note))]
     parts = (metrics[max(end - 3, 0) : end] for end in ends)
     return "".join(_latex(cells, *each) for each in zip(parts, notes, strict=True))
 
@@ -154,7 +157,8 @@ def show(cells: pd.DataFrame, note: str) -> HTML:
         heading, verdicts = html.escape(title), html.escape(agreement(block))
         summary = f"<summary><b>{heading}.</b> {verdicts}</summary>"
         text += f"<details>{summary}\n{_html(block, titled=False)}</details>\n"
-    return HTML(f"{text}<p>{html.escape(_footer(cells, note))}</p>")
+    notes = _notes(cells, note, cross="A shaded ✗")
+    return HTML(text + "".join(f"<p>{html.escape(each)}</p>" for each in notes))
 
 
 def labelled(frame: pd.DataFrame) -> pd.DataFrame:
@@ -215,12 +219,30 @@ def _name_rows(some: pd.DataFrame, cells: pd.DataFrame) -> str:
     return "; ".join(names)
 
 
-def _footer(cells: pd.DataFrame, note: str) -> str:
-    keys = {
-        "° The prior alone, with no data, agrees with this cell.": cells["prior_agrees"].any(),
-        "Bold: the lowest of the methods.": cells["metric"].isin(METRICS).any(),
-    }
-    return " ".join(filter(None, [f"{note}.", agreement(cells), *filter(keys.get, keys)]))
+def _notes(cells: pd.DataFrame, note: str, cross: str = "A ✗") -> list[str]:
+    """The paragraphs under a table: how to read it, how well it agrees, and what made it."""
+    key = ["Each cell is a mean over replications, with its standard error in brackets."]
+    if (cells["method"] == PRIOR).any():
+        key.append(f"The row “{PRIOR}” runs no experiments and predicts from the prior.")
+    if cells["metric"].isin(METRICS).any():
+        key.append(
+            "Lower scores are better. In each block of rows, bold marks the lowest mean score "
+            "among the methods that use data, for our runs and the paper's separately. Bold does "
+            "not imply a significant difference."
+        )
+    if cells["agrees"].notna().any():
+        key.append(
+            "A ✓ means that our mean agrees with the paper's: they differ by at most three "
+            f"standard errors of their difference, allowing for the paper's rounding. {cross} "
+            "means that they differ by more."
+        )
+    if cells["prior_agrees"].any():
+        key.append(
+            "A ° means that the prior's score also agrees with the paper's value, so agreement "
+            "in that cell is weak evidence."
+        )
+    paragraphs = [" ".join(key), agreement(cells), f"{note}." if note else ""]
+    return [text for text in paragraphs if text]
 
 
 def _settings(cells: pd.DataFrame) -> Iterator[tuple[str, pd.DataFrame]]:

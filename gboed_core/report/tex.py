@@ -12,6 +12,8 @@ _LATEX = {char: "\\" + char for char in "&%$#_{}"} | {
     "[": "{[}",  # At the start of a row, [ and * would be read as arguments of the \\ before it.
     "*": "{*}",
     "\n": " ",
+    "“": "``",
+    "”": "''",
     "ω": r"$\omega$",
     "σ": r"$\sigma$",
     "α": r"$\alpha$",

@@ -13,6 +13,9 @@ from gboed_core.report import claims, discrimination
 
 README = (ROOT / "README.md").read_text(encoding="utf-8")
 CELLS = pd.read_csv(ROOT / "results/scorecard.csv", dtype={"paper_mean": str, "paper_se": str})
+FIGURES_AND_TABLES = [
+    f"paper/{path.stem}" for path in sorted(ROOT.glob("notebooks/paper/*_[0-9][0-9]_*.ipynb"))
+]
 
 
 def cells(name):
@@ -99,3 +102,26 @@ def test_the_verdicts_that_are_said_to_depend_on_the_minimum(setting, rival, cou
     for shift, counted in ((counts_at, True), (not_at, False)):
         least = lines["metric"].map(claims.minimum_effects(shift))
         assert (lines["high"] < -least).any() == counted
+
+
+@pytest.mark.parametrize("name", FIGURES_AND_TABLES)
+def test_a_figure_or_table_opens_with_its_question_and_a_checked_answer(name):
+    kind, number, *_ = name.removeprefix("paper/").split("_")
+    question, answer = cells(name)[0].source.split("**The answer**, from the stored full-scale run")
+    assert re.match(rf"# {kind.capitalize()} {int(number)}: .+\?\n", question)
+    _, listed = answer.split("\n\n")  # no unchecked paragraph follows the list
+    assert 1 <= len(sentences(listed)) <= 3
+    assert [sentence for sentence in sentences(listed) if sentence not in findings(name)] == []
+
+
+@pytest.mark.parametrize("name", FIGURES_AND_TABLES)
+def test_a_figure_or_table_tags_its_result_and_describes_each_picture(name):
+    results = [cell for cell in cells(name) if "result" in cell.metadata.get("tags", [])]
+    kind = "image/png" if "figure" in name else "text/html"
+    assert results
+    assert all(any(kind in out.get("data", {}) for out in cell.outputs) for cell in results)
+    for cell in cells(name):
+        pictures = [out for out in cell.get("outputs", []) if "image/png" in out.get("data", {})]
+        alt = cell.metadata.get("alt", [])
+        texts = [alt] if isinstance(alt, str) else alt
+        assert len(texts) == len(pictures) and all(len(text.split()) > 15 for text in texts)

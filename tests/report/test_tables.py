@@ -41,13 +41,13 @@ def test_a_table_names_the_rows_that_were_not_compared():
     assert tables.agreement(table_5()) == "21 of 21 cells agree with the paper."
     cells = table_5(q2=2)
     text = tables.agreement(cells)
-    assert text.startswith("12 of 12 compared cells agree") and "(9 of 21 cells)" in text
-    assert ": Exp-Decay b = 0.04; Random + Exp-Decay; BEIG + Exp-Decay (" in text
+    assert text.startswith("12 of 12 compared cells agree") and "for 9 of 21 cells" in text
+    assert ": Exp-Decay b = 0.04; Random + Exp-Decay; BEIG + Exp-Decay." in text
     assert text in tables.latex_table(cells, "")
     assert "every row" in tables.agreement(cells[cells["paper_mean"].isna()])
     cells = table_5()
     cells.loc[(cells["scenario"] == "outliers") | (cells.index == 0), "paper_mean"] = None
-    assert ": regression, outliers; BOED in regression, well specified (" in tables.agreement(cells)
+    assert ": regression, outliers; BOED in regression, well specified." in tables.agreement(cells)
 
 
 def test_the_papers_best_is_bold_only_if_it_is_the_best_of_all_its_methods():
@@ -90,9 +90,37 @@ def test_a_cell_that_the_prior_would_pass_is_marked_and_the_best_is_bold():
     means = dict(zip(jobs.values(), (boed, laplante, laplante), strict=True))
     cells = tables.build(5, jobs, {job: {"nll": np.full(2, mean)} for job, mean in means.items()})
     assert tables.telling(cells).tolist() == [True, False, False]
-    assert "2 of 2 cells agree with the paper, and 1 of the 1 that" in tables.agreement(cells)
+    text = tables.agreement(cells)
+    assert text.startswith("2 of 2 cells agree with the paper. The prior alone")
+    assert text.endswith("in 1 of the 2 cells, and our results agree in all of those.")
+    assert tables.agreement(cells.assign(agrees=~cells["agrees"])).endswith("agree in 0 of those.")
     page = tables.show(cells, "").data
     assert page.count("✓°") == 1 and page.count("<b>") == 1 and f"<b>{boed:.4f}" in page
+
+
+def test_a_table_explains_the_marks_that_it_can_have_and_no_others():
+    def explained(cells):
+        page, text = tables.show(cells, "").data, tables.latex_table(cells, "")
+        phrases = ("in brackets", "bold marks", "✓ means", "✗ means", "° means", "“Prior only”")
+        found = [phrase for phrase in phrases if phrase in page]
+        assert found == [phrase for phrase in phrases if tables.latex_text(phrase) in text]
+        return found
+
+    cells, always = table_5(), ["in brackets"]
+    assert explained(cells) == [*always, "bold marks", "✓ means", "✗ means"]
+    assert explained(cells.assign(agrees=pd.NA)) == [*always, "bold marks"]
+    assert explained(cells.assign(agrees=pd.NA, metric="seconds")) == always
+    assert explained(cells.assign(prior_agrees=True))[-1] == "° means"
+    assert explained(cells.replace({"method": {"BOED": tables.PRIOR}}))[-1] == "“Prior only”"
+
+
+def test_a_frame_is_labelled_as_the_figures_are():
+    index = pd.MultiIndex.from_tuples([("wrong_noise", "Power-Like omega=0.8")])
+    shown = tables.labelled(pd.DataFrame([[1.5, 2.5]], index, columns=["well_specified", 16]))
+    assert shown.to_dict() == {
+        "well specified": {("wrong noise", "Power-Like ω = 0.8"): 1.5},
+        16: {("wrong noise", "Power-Like ω = 0.8"): 2.5},
+    }
 
 
 @pytest.mark.parametrize(
