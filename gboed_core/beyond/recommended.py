@@ -59,9 +59,8 @@ def recommended(model: Model, loss: Loss | None = None) -> Method:
     if loss is None:
         robust = outliers.supports(outcome)
         loss = outliers.UnknownOutliers() if robust else calibrated(model, DensityPower())
-        sampler = CheckedSMC(
-            inflation_probability=INFLATION_PROBABILITY, noise=has_fixed_noise(model)
-        )
+        noise = getattr(model, "noise_prior", None) or has_fixed_noise(model)
+        sampler = CheckedSMC(inflation_probability=INFLATION_PROBABILITY, noise=noise)
         return Method(loss, sampler, estimator, search, None if known else NegativeLogLikelihood())
     inference: Inference = Conjugate() if is_conjugate(model, loss) else CheckedSMC()
     return Method(loss, inference, estimator, search)

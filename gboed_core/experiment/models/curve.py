@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -10,10 +9,12 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, LogNormal, Normal, constraints
+from torch.distributions import Normal
 
 from gboed_core import checks
 from gboed_core.beliefs import Belief
+from gboed_core.beyond.smc.noise import NoiseForm
+from gboed_core.experiment.models import noise as noises
 from gboed_core.experiment.models.arguments import Bound
 from gboed_core.experiment.models.domain import Curves
 from gboed_core.experiment.models.marginals import Marginals, checked
@@ -24,25 +25,53 @@ from gboed_core.spaces import Box, Candidates, Space
 
 
 class CurveModel(Model):
-    """y ~ N(function(design, parameters), noise²), with independent priors.
+    """A curve written in NumPy or SciPy, with Gaussian noise and independent priors.
 
-        CurveModel(
-            lambda t, a, k: a * np.exp(-k * t),
-            prior={"a": stats.lognorm(0.5), "k": stats.lognorm(0.5, scale=0.3)},
-            designs=Box(0.1, 10),
-            noise=0.03,
-        )
+    The outcome is y ~ N(function(design, parameters), sd²).
 
-    `function` takes the designs, as an array or one at a time, and then the parameters, which are
-    matched by name. It may use NumPy, SciPy, `math` and `if`. The priors are SciPy's or torch's.
-    `designs` is a `Box`, `Candidates`, or a list of candidates. `noise` is the sd of a measurement.
-    With None, or with a prior, it is learned as one more parameter, named "noise".
+    Parameters
+    ----------
+    function : callable
+        Takes the designs, as an array or one at a time, and then the parameters, which are matched
+        by name. It may use NumPy, SciPy, `math` and `if`. How to call it is found by trial.
+    prior : dict
+        A continuous distribution of SciPy's or torch's for each parameter, by name.
+    designs : Box, Candidates or array_like
+        The design space, or a list of candidates.
+    noise : None, float, distribution, str, dict or callable
+        With None, the sd is learnt as a parameter named "noise", and the recommended method also
+        learns whether it grows with the mean. A number is a constant sd, and a distribution is a
+        prior for one. "additive", "proportional" and "combined" name a form whose level is learnt.
+        A dict gives the parts "additive" and "proportional", each as a number, a prior or None. A
+        function ``noise(design, mean)`` returns the sd.
+    pointwise : bool
+        Whether the function is only ever given one design and one value of the parameters.
+    slow : bool, optional
+        A slow function, such as an ODE solve, is evaluated outside the prior's range only where the
+        data lead. By default a function is taken to be slow unless it `broadcasts`.
+    progress : bool
+        Whether a slow function shows a progress bar.
 
-    How to call the function is found by trial. With `pointwise` it only ever gets one design and
-    one value of the parameters. `progress=False` hides the bar that a slow function shows.
+    Raises
+    ------
+    TypeError
+        If an argument is of the wrong kind.
+    ValueError
+        If the priors do not match the function's arguments, if the function fails for much of the
+        prior, or if its value at one design depends on the other designs.
 
-    A `slow` function, such as an ODE solve, is evaluated outside the prior's range only where the
-    data lead. By default a function is taken to be slow unless it `broadcasts`.
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from scipy import stats
+    >>> decay = gb.CurveModel(
+    ...     lambda t, a, k: a * np.exp(-k * t),
+    ...     prior={"a": stats.lognorm(0.5), "k": stats.lognorm(0.5, scale=0.3)},
+    ...     designs=gb.Box(0.1, 10),
+    ...     noise={"additive": 0.01, "proportional": None},
+    ... )
+    >>> list(gb.Experiment(decay).posterior.index)
+    ['a', 'k', 'proportional_noise']
     """
 
     derived = ("_curves", "_prior", "_warned")
@@ -66,9 +95,9 @@ class CurveModel(Model):
         checks.one_of("pointwise", pointwise, True, False)
         checks.one_of("slow", slow, True, False, None)
         checks.one_of("progress", progress, True, False)
-        self._noise = None if noise is None else _checked_noise(noise)
-        if "noise" in prior and not isinstance(self._noise, float):
-            raise ValueError("'noise' is the name of the learned sd: rename that parameter")
+        self._noise, self._any_form = noises.of(noise), noise is None
+        if taken := [name for name in self._noise.learnt if name in prior]:
+            raise ValueError(f"{taken[0]!r} is the name of the learned sd: rename that parameter")
         space = designs if isinstance(designs, Space) else Candidates(designs)
         labels.warn_of_range("designs", designs)
         bound = Bound(function, list(prior), space)
@@ -77,12 +106,11 @@ class CurveModel(Model):
         named = {name: checked(name, each) for name, each in prior.items()}
         self._curves = Curves(bound, Marginals(named), self._space, pointwise, bool(slow), progress)
         self._slow = not self._curves.broadcasts if slow is None else bool(slow)
-        if not isinstance(self._noise, float):
-            named["noise"] = self._noise or _vague_noise_prior(
-                self._curves.examples, self._at_values(named)
-            )
+        named |= self._noise.priors(
+            lambda: noises.vague_additive(self._curves.examples, self._at_values(named))
+        )
         self._prior, self._warned = _Prior(Marginals(named), self._curves), False
-        self._warn_of_dependence(self._prior.points(256), self._curves.convention.error)
+        self._try_noise()
 
     @property
     def prior(self) -> Belief:
@@ -102,7 +130,22 @@ class CurveModel(Model):
         """Whether the sampler keeps to the prior's range until the data lead it further."""
         return self._slow
 
+    @property
+    def noise_prior(self) -> NoiseForm | None:
+        """What the recommended method is to learn about the noise, besides the parameters."""
+        return NoiseForm() if self._any_form else None
+
     def outcome(self, theta: Tensor, designs: Tensor) -> Normal:
+        mean, moved = self._mean(theta, designs)
+        sd = self._sd(theta, designs, mean)
+        self._warn_of_dependence(theta, sd, moved)
+        return Normal(mean, sd, validate_args=False)
+
+    def parameters(self, theta: Tensor) -> dict[str, Tensor]:
+        return {name: x.to(theta.dtype) for name, x in self._prior.given.values(theta).items()}
+
+    def _mean(self, theta: Tensor, designs: Tensor) -> tuple[Tensor, float]:
+        """The curves (..., m, n), and how far a value has moved with the other designs."""
         own, xi = (
             theta.detach().double()[..., : self._curves.size],
             designs.detach().double().numpy(),
@@ -115,18 +158,22 @@ class CurveModel(Model):
         else:
             found = [self._curves(own.expand(*lead, n, -1)[i], xi[i]) for i in np.ndindex(lead)]
         curves, moved = zip(*found, strict=True)
-        self._warn_of_dependence(theta, max(self._curves.convention.error, *moved))
         mean = np.ascontiguousarray([each.T for each in curves])
         loc = torch.from_numpy(mean).reshape(*lead, m, n).to(theta.dtype)
-        return Normal(loc, self._sd(theta), validate_args=False)
+        return loc, max(self._curves.convention.error, *moved)
 
-    def parameters(self, theta: Tensor) -> dict[str, Tensor]:
-        return {name: x.to(theta.dtype) for name, x in self._prior.given.values(theta).items()}
+    def _sd(self, theta: Tensor, designs: Tensor, mean: Tensor) -> Tensor:
+        return self._noise.sd(self.parameters(theta) if self._noise.learnt else {}, designs, mean)
 
-    def _sd(self, theta: Tensor) -> Tensor:
-        if isinstance(self._noise, float):
-            return theta.new_tensor(self._noise)
-        return self.parameters(theta)["noise"].unsqueeze(-2)
+    def _try_noise(self) -> None:
+        """Check a noise function, and compare a solver's error with the noise."""
+        theta, function = self._prior.points(256), self._noise
+        if isinstance(function, noises.Function) or self._curves.convention.error:
+            theta, designs = theta[:64], self._space.sample(8, Random("trial"))
+            mean, moved = self._mean(theta, designs)
+            if isinstance(function, noises.Function):
+                function.check(designs, mean)
+            self._warn_of_dependence(theta, self._sd(theta, designs, mean), moved)
 
     def _at_values(self, priors: dict[str, Any]) -> np.ndarray:
         """Curves at the designs on a line that equal a parameter, where a narrow peak may lie."""
@@ -138,11 +185,11 @@ class CurveModel(Model):
         places = places[(places > box.low) & (places < box.high)].unique()
         return self._curves(theta, places[:, None].numpy())[0] if len(places) else np.zeros((1, 0))
 
-    def _warn_of_dependence(self, theta: Tensor, moved: float) -> None:
+    def _warn_of_dependence(self, theta: Tensor, noise: Tensor, moved: float) -> None:
         """A solver's error is harmless below the noise. A few θ say too little of a learned one."""
         if self._warned or not moved or theta.shape[-2] < 32:
             return
-        if moved > (sd := float(self._sd(theta).median())) / 2:
+        if moved > (sd := float(noise.nanmedian())) / 2:
             warnings.warn(
                 f"the function's value at a design moves by {moved:.2g} when the other designs "
                 f"change, and the noise is {sd:.2g}, so fits and designs may be wrong. Make it "
@@ -193,51 +240,6 @@ class _Prior(Belief):
                 )
                 self._warned = True
         raise ValueError(f"the function now fails at most of the prior. {reason}") from cause
-
-
-def _checked_noise(noise: Any) -> float | Distribution:
-    """The sd, or its prior."""
-    if hasattr(noise, "support"):
-        prior = checked("noise", noise)
-        positive = (constraints.positive, constraints.nonnegative)
-        low = 0.0 if prior.support in positive else getattr(prior.support, "lower_bound", -1.0)
-        if prior.batch_shape or prior.event_shape or not low >= 0:
-            raise ValueError("the prior of the noise must be for one number that is above zero")
-        return prior
-    if callable(noise) or np.ndim(noise):
-        raise TypeError(
-            "noise must be one sd for all designs, a prior for it, or None. For noise that varies, "
-            "use gb.CustomModel"
-        )
-    sd = noise.item() if hasattr(noise, "item") else noise
-    checks.positive("noise", sd)
-    return float(sd)
-
-
-def _vague_noise_prior(curves: np.ndarray, peaks: np.ndarray) -> LogNormal:
-    """A prior for the noise, in the outcome's own unit: far below the spread of the curves.
-
-    Beside a narrow peak most values are all but zero, over many decades. So the spread is at least
-    the most common size of a difference, and the typical height at each design of `peaks`.
-    The median is a whole power of ten, so that a saved experiment does not hang on the draws.
-    """
-    middle = np.median(curves)
-    deviations, spreads = abs(curves - middle), [*np.nanmedian(abs(peaks - middle), 0)]
-    pairs = abs(curves - np.roll(curves, (1, curves.shape[1] // 3), (0, 1)))
-    sizes = np.sort(np.log10(pairs[pairs > 0]))
-    alike = np.searchsorted(sizes, sizes + 1) - np.arange(len(sizes))
-    if alike.max(initial=0) >= 8:
-        spreads += (
-            10 ** sizes[alike.argmax() + alike.max() // 2],
-            np.quantile(deviations[deviations > 0], 0.75),
-        )
-    elif max(spreads, default=0) <= deviations.max():
-        raise ValueError(
-            "the function is constant at nearly every design, so it gives the noise no scale: "
-            "give noise= a number or a prior"
-        )
-    power = round(math.log10(max(spreads) / 20))
-    return LogNormal(*torch.tensor([power * math.log(10), 2.0], dtype=torch.float64))
 
 
 def _named(space: Space, variables: list[str]) -> Space:
