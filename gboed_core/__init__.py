@@ -16,7 +16,13 @@ from gboed_core.beyond.smc.sampler import SMC
 from gboed_core.diagnostics import EIGWarning
 from gboed_core.eig import LowESSWarning, NestedMonteCarlo, bayesian_eig, gibbs_eig
 from gboed_core.experiment.ask_tell import Experiment
-from gboed_core.experiment.diagnostics import ConvergenceWarning, DiscountWarning, NoiseWarning
+from gboed_core.experiment.diagnostics import (
+    ConvergenceWarning,
+    DiscountWarning,
+    InfluenceWarning,
+    NoiseWarning,
+    PosteriorWarning,
+)
 from gboed_core.experiment.models.curve import CurveModel
 from gboed_core.experiment.models.custom import CustomModel, PyroModel
 from gboed_core.io.observations import read_observations
@@ -62,6 +68,7 @@ __all__ = [
     "FlippedOutcomes",
     "Gaussian",
     "GridSearch",
+    "InfluenceWarning",
     "LinearDecay",
     "LinearRegression",
     "LocationFinding",
@@ -76,6 +83,7 @@ __all__ = [
     "OutlierMixture",
     "Outliers",
     "Pharmacokinetics",
+    "PosteriorWarning",
     "ProportionalNoise",
     "PyroModel",
     "Quadrature",

@@ -19,9 +19,11 @@ from gboed_core.beyond.recommended import recommended
 from gboed_core.beyond.smc.fit import Fit
 from gboed_core.beyond.smc.target import weights
 from gboed_core.eig import Estimator
+from gboed_core.experiment import annotations as annotated
 from gboed_core.experiment import (
     diagnostics,
     expected_information,
+    learnt_noise,
     plots,
     posterior_draws,
     prediction,
@@ -37,7 +39,7 @@ from gboed_core.io import labels
 from gboed_core.io.observations import MAX_OBSERVATIONS
 from gboed_core.losses import Loss
 from gboed_core.models import Model
-from gboed_core.numerics import draw, log_likelihood
+from gboed_core.numerics import draw, is_normal, log_likelihood
 from gboed_core.randomness import Random
 from gboed_core.search import Search
 from gboed_core.spaces import Candidates
@@ -133,6 +135,7 @@ class Experiment:
             )
         self._shape, self._examples = outcome.event_shape, model.prior.points(64)
         self._state, self._weights = loop.State(model.prior), torch.zeros(0, dtype=torch.float64)
+        self._annotations = annotated.blank(0)
 
     @property
     def model(self) -> Model:
@@ -199,10 +202,50 @@ class Experiment:
         return batch if n is not None else batch[0] if batch.ndim > 1 else float(batch[0])
 
     @torch.inference_mode(False)
-    def tell(self, designs: object, outcomes: object) -> None:
-        """Add one observation or many, suggested or not. If any is refused, none is added.
+    def tell(
+        self,
+        designs: object,
+        outcomes: object,
+        below: object = None,
+        above: object = None,
+        *,
+        sd: object = None,
+    ) -> None:
+        """Add one observation or many, suggested or not, and update the posterior.
 
-        Named columns are matched by name. The first table fixes the names, if nothing else has.
+        If any observation is refused, none is added.
+
+        Parameters
+        ----------
+        designs, outcomes : array_like or table
+            One row for each observation. Named columns are matched by name. The first table fixes
+            the names, if nothing else has.
+        below, above : bool or array_like of bool, optional
+            Which observations are censored. Such an outcome is a limit, and the value itself is
+            known only to lie below it, or above it.
+        sd : float or array_like, optional
+            The noise sd of each observation, in place of the model's.
+
+        Raises
+        ------
+        ValueError
+            If a value is missing, infinite or impossible under the model, if the arguments do not
+            match in length or in their indexes, or if the model or the loss cannot use `below`,
+            `above` or `sd`.
+        TypeError
+            If `below` or `above` holds anything but True and False.
+
+        Warns
+        -----
+        ConvergenceWarning, DiscountWarning, InfluenceWarning, NoiseWarning, PosteriorWarning
+            If a check of the fit fails.
+
+        Examples
+        --------
+        >>> experiment = gb.Experiment(gb.LinearRegression())
+        >>> experiment.tell([-2, 0, 2], [-1.0, 0.4, 1.9], below=[True, False, False])
+        >>> experiment.history["censored"].tolist()
+        ['below', '', '']
         """
         dim, begun = self.model.space.dim, len(self._weights) > 0
         inputs = labels.convert("designs", designs, (dim,), self._design_names, begun)
@@ -213,11 +256,13 @@ class Experiment:
         if len(self._weights) + len(y) > MAX_OBSERVATIONS:
             raise ValueError(f"an experiment holds at most {MAX_OBSERVATIONS:,} observations")
         labels.refuse_misaligned(inputs, results)
-        self._refuse_impossible(xi, y)
+        notes = annotated.told(results, below, above, sd)
+        annotated.refuse_unsupported(self.model, self.loss, notes)
+        new = Data(xi[None], y[None])
+        self._refuse_impossible(*annotated.applied(self.model, new, notes))
         if self._candidates is not None and not self._repeats:
             rounding.warn_of_near_misses(self._candidates, xi)
-        new = Data(xi[None], y[None])
-        self._adopt(loop.update(self.model, self._method, self._state, new, self._rng))
+        self._update(self._state, new, torch.cat([self._annotations, notes]))
         self._design_names, self._outcome_names = inputs.names, results.names
 
     @torch.inference_mode(False)
@@ -249,13 +294,10 @@ class Experiment:
         [21.0]
         """
         gone = labels.positions("rows", rows, len(self._weights))
-        removed, state = self.history.iloc[gone], loop.State(self.model.prior)
-        kept = torch.ones(len(self._weights), dtype=torch.bool)
+        removed, kept = self.history.iloc[gone], torch.ones(len(self._weights), dtype=torch.bool)
         kept[gone] = False
-        if kept.any():
-            rest = Data(*(x[kept][None] for x in self._observed()))
-            state = loop.update(self.model, self._method, state, rest, self._rng)
-        self._adopt(state)
+        rest = Data(*(x[kept][None] for x in self._observed()))
+        self._update(loop.State(self.model.prior), rest, self._annotations[kept])
         return removed
 
     def predict(self, designs: object, level: float = 0.9) -> DataFrame:
@@ -432,7 +474,8 @@ class Experiment:
     @property
     def history(self) -> DataFrame:
         """Each observation in the order told, with its weight: from 1 (full) to 0 (ignored)."""
-        return summaries.history(*self._observed(), self._weights)
+        table = summaries.history(*self._observed(), self._weights)
+        return table.assign(**annotated.columns(self._annotations))
 
     @property
     def posterior(self) -> DataFrame:
@@ -448,6 +491,32 @@ class Experiment:
         if the outcome is neither Gaussian nor log-normal.
         """
         return summaries.noise(self.belief)
+
+    def noise_at(self, designs: object) -> DataFrame:
+        """The noise sd at each design, in the outcome's units, with all that is learnt of it.
+
+        Parameters
+        ----------
+        designs : array_like or table
+            The designs, as `predict` takes them.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each design, with the sd's posterior `median`, and the `lower` and `upper`
+            ends of its central 90% interval.
+
+        Raises
+        ------
+        ValueError
+            If the outcome is not a scalar with a known sd.
+
+        Examples
+        --------
+        >>> gb.Experiment(gb.LinearRegression(sigma=2)).noise_at([0, 1])["median"].tolist()
+        [2.0, 2.0]
+        """
+        return learnt_noise.at(self.model, self.belief, self._as_designs(designs))
 
     @property
     def converged(self) -> bool:
@@ -543,7 +612,8 @@ class Experiment:
         settings = self.model, self._loss, self._seed, self._candidates, self._repeats
         names = self._design_names, self._outcome_names
         parts = self._estimator, self._search
-        saving.save(path, saving.Saved(*settings, self._state, self._weights, *names, *parts))
+        fit = self._state, self._weights, self._annotations
+        saving.save(path, saving.Saved(*settings, *fit, *names, *parts))
 
     @classmethod
     def load(
@@ -560,6 +630,7 @@ class Experiment:
         experiment = cls(*saved[:3], candidates=saved.candidates, repeats=saved.repeats)
         experiment._estimator, experiment._search = saved.estimator, saved.search
         experiment._state, experiment._weights = saved.state, saved.weights
+        experiment._annotations = saved.annotations
         experiment._design_names = saved.design_names or experiment._design_names
         experiment._outcome_names = saved.outcome_names
         return experiment
@@ -572,8 +643,9 @@ class Experiment:
         )
 
     def _repr_html_(self) -> str:
-        notes = [str(each) for each in self._warnings(self._state, self._weights)]
-        return summaries.html(repr(self), " ".join(notes), self.posterior, self.history)
+        found = self._warnings(self._state, self._weights, self._annotations)
+        remarks = diagnostics.remarks(self.model, self.belief, found) if len(self._weights) else ""
+        return summaries.html(repr(self), remarks, self.posterior, self.history)
 
     def _as_designs(self, designs: object) -> Tensor:
         dim, begun = self.model.space.dim, len(self._weights) > 0
@@ -585,19 +657,28 @@ class Experiment:
             return empty(0, self.model.space.dim), empty(0, *self._shape)
         return self._state.data.designs[0], self._state.data.outcomes[0]
 
-    def _adopt(self, state: loop.State) -> None:
-        """Warn first, so that a warning which is made an error leaves the experiment as it was."""
-        belief, found = state.belief.select(0), self._weights[:0]
-        if isinstance(belief, Fit):
+    def _update(self, state: loop.State, new: Data, notes: Tensor) -> None:
+        """Add `new` to `state`. The `notes` are the annotations of the whole history.
+
+        It warns first, so that a warning which is made an error leaves the experiment as it was.
+        """
+        found = self._weights[:0]
+        if len(new):
+            method = annotated.method(self._method, notes)
+            state = loop.update(self.model, method, state, new, self._rng)
+        if isinstance(belief := state.belief.select(0), Fit):
             found = belief.weights
         elif state.data is not None:
             found = weights(self.model, self.loss, belief, state.data)
-        for warning in self._warnings(state, found):
+        for warning in self._warnings(state, found, notes):
             warnings.warn(warning, stacklevel=4)
-        self._state, self._weights = state, found
+        self._state, self._weights, self._annotations = state, found, notes
 
-    def _warnings(self, state: loop.State, weights: Tensor) -> list[UserWarning]:
-        return diagnostics.of(self.model, state, weights, recommended=self._loss is None)
+    def _warnings(self, state: loop.State, weights: Tensor, notes: Tensor) -> list[UserWarning]:
+        if state.data is None:
+            return []
+        model, data = annotated.applied(self.model, state.data, notes)
+        return diagnostics.of(model, state.belief.select(0), data, weights, self._loss is None)
 
     def _design_problem(self, pending: object, focus: Quantities | None) -> DesignProblem:
         waiting = self._observed()[0][:0]
@@ -607,10 +688,12 @@ class Experiment:
         wanted = None if focus is None else named_focus(self.model, focus)
         settings = self._candidates, self._repeats, waiting, wanted, self._rng
         parts = self._estimator, self._search
-        return DesignProblem(self.model, self._method, self._state, *settings, *parts)
+        method = annotated.method(self._method, self._annotations)
+        return DesignProblem(self.model, method, self._state, *settings, *parts)
 
-    def _refuse_impossible(self, designs: Tensor, outcomes: Tensor) -> None:
-        outcome = self.model.outcome(self._examples, designs)
+    def _refuse_impossible(self, model: Model, data: Data) -> None:
+        outcome = model.outcome(self._examples, data.designs[0])
+        designs, outcomes = data.designs[0, :, : model.space.dim], data.outcomes[0]
         assert outcome.support is not None
         y = outcomes.unsqueeze(1)
         possible = outcome.support.check(y).any(-1)
@@ -618,7 +701,10 @@ class Experiment:
             possible = (log_likelihood(outcome, y) > -torch.inf).any(-1)
         if not possible.all():
             row = int((~possible).nonzero()[0])
+            noiseless = is_normal(outcome) and not outcome.scale[row].any()
             raise ValueError(
                 f"outcomes[{row}] is {outcomes[row].tolist()}, which the model's "
                 f"{type(outcome).__name__} cannot give at the design {designs[row].tolist()}"
+                + ", since it has no noise there: give the noise an additive part"
+                * noiseless
             )

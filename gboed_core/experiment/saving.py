@@ -9,7 +9,7 @@ import hashlib
 import json
 import os
 from collections.abc import Iterator
-from dataclasses import fields
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -25,8 +25,10 @@ from gboed_core.beyond.design.pattern_search import PatternSearch
 from gboed_core.beyond.estimators import adaptive, quadrature
 from gboed_core.beyond.losses import density_scores, outliers
 from gboed_core.beyond.smc.fit import Fit
+from gboed_core.beyond.smc.noise import NoiseForm
 from gboed_core.beyond.smc.scale_mixture import ScaleMixturePrior
 from gboed_core.eig import Estimator, NestedMonteCarlo
+from gboed_core.experiment.annotations import applied
 from gboed_core.gp_ucb import GPUCB
 from gboed_core.inference import Data
 from gboed_core.loop import State
@@ -37,7 +39,7 @@ from gboed_core.randomness import Random
 from gboed_core.search import GridSearch, RandomDesign, RandomSearch, Search
 from gboed_core.spaces import Box, Space
 
-FORMAT, VERSION = "gboed experiment", 3
+FORMAT, VERSION = "gboed experiment", 4
 MAX_BYTES = 200 * 10**6
 
 _BUILT_IN: dict[str, Any] = {
@@ -75,6 +77,7 @@ class Saved(NamedTuple):
     repeats: bool
     state: State
     weights: Tensor
+    annotations: Tensor
     design_names: checks.Names
     outcome_names: checks.Names
     estimator: Estimator | None = None
@@ -104,9 +107,13 @@ def save(path: str | os.PathLike[str], saved: Saved) -> None:
         "probe": probe,
         "fingerprint": dict(_fingerprint(model, saved.loss, **probe)),
     }
-    if saved.estimator is not None or saved.search is not None:
-        parts = {"estimator": _describe(saved.estimator), "search": _describe(saved.search)}
-        record |= {"version": VERSION, **parts}
+    parts = {"estimator": _describe(saved.estimator), "search": _describe(saved.search)}
+    learnt_form = isinstance(belief, Fit) and isinstance(belief.noise_prior, NoiseForm)
+    if saved.annotations.any() or learnt_form:
+        more = {"annotations": saved.annotations, "noise_form": learnt_form}
+        record |= {"version": 4, **parts, **more}
+    elif saved.estimator is not None or saved.search is not None:
+        record |= {"version": 3, **parts}
     if data and isinstance(belief, Gaussian):
         record["belief"] = {"mean": belief.mean, "scale": belief.scale}
     elif isinstance(belief, Fit):
@@ -164,6 +171,8 @@ def _read(path: Path) -> dict[str, Any]:
         record |= {"design_names": None, "outcome_names": None}
     if record["version"] < 3:
         record |= {"estimator": None, "search": None}
+    if record["version"] < 4:
+        record |= {"annotations": [[0, 0]] * len(record["weights"]), "noise_form": False}
     return record
 
 
@@ -182,9 +191,14 @@ def _restore(record: dict[str, Any], model: Any, loss: Any, estimator: Any, sear
             raise ValueError(f"the experiment was saved with another {kind}: its {part} changed")
 
     state, weights = State(model.prior), _batch(record["weights"])
+    notes = _batch(record["annotations"]).reshape(weights.shape[1], 2)
     if record["belief"] is not None:
         data = Data(_batch(record["designs"]), _batch(record["outcomes"]))
-        state = State(_belief(record["belief"], model, data, weights), data)
+        belief = _belief(record["belief"], model, applied(model, data, notes)[1], weights)
+        if record["noise_form"]:
+            assert isinstance(belief, Fit)
+            belief = replace(belief, noise_prior=NoiseForm().given(data.outcomes))
+        state = State(belief, data)
     settings = record["seed"], record["candidates"], record["repeats"]
     designs, outcomes = (tuple(record[f"{x}_names"] or ()) or None for x in ("design", "outcome"))
     if designs and model.space.dim > 1 and model.space.names not in (designs, None):
@@ -192,7 +206,8 @@ def _restore(record: dict[str, Any], model: Any, loss: Any, estimator: Any, sear
             f"the experiment was saved with another model: its design's coordinates were "
             f"{list(designs)}, and are now {list(model.space.names)}"
         )
-    return Saved(model, loss, *settings, state, weights[0], designs, outcomes, estimator, search)
+    fit = state, weights[0], notes
+    return Saved(model, loss, *settings, *fit, designs, outcomes, estimator, search)
 
 
 def _belief(kept: dict[str, Any], model: Model, data: Data, weights: Tensor) -> Belief:

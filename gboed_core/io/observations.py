@@ -6,14 +6,14 @@ with its place. No such row is left out unless the user says so, and no number i
 
 import os
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
 
 from gboed_core import checks
-from gboed_core.io import cells, headers, row_checks, sheets
+from gboed_core.io import cells, headers, limits, row_checks, sheets
 from gboed_core.io.cells import Row, Sheet
 
 MAX_OBSERVATIONS = 10_000
@@ -36,7 +36,8 @@ def read_observations(
     skip: Rows = (),
     keep: Rows = (),
     row_names: bool | None = None,
-) -> tuple[np.ndarray, np.ndarray]:
+    censored: bool | Mapping[str, str] = False,
+) -> tuple[np.ndarray, ...]:
     r"""Read the named columns of a text, xlsx, xls or ods file, ready for `Experiment.tell`.
 
     A row that may not be an observation stops the reading, until it is in `skip` or in `keep`.
@@ -57,11 +58,16 @@ def read_observations(
         "formula" and "format". A number overrules a kind.
     row_names : bool, optional
         Whether each row of a text file begins with a cell that the header does not name.
+    censored : bool or dict
+        Whether outcomes such as ``<0.1`` are read, as limits. A dict also says which limit each of
+        some words stands for, as ``{"BLQ": "<0.1"}`` does.
 
     Returns
     -------
     designs, outcomes : numpy.ndarray
         Each has shape (n,) for one title, and (n, k) for a list of k titles.
+    below, above : numpy.ndarray of bool
+        Only with `censored`: which outcomes are limits that the value lies below, or above.
 
     Raises
     ------
@@ -89,18 +95,28 @@ def read_observations(
     names = groups[0] + groups[1]
     if not all(groups) or not all(map(cells.normalise, names)) or len(set(names)) < len(names):
         raise ValueError(f"design and outcome must name different columns, not {names}")
+    words = limits.words(censored)
+    if words is not None and not isinstance(outcome, str):
+        raise ValueError("censored= needs a single outcome column")
     try:
         found, header = headers.find(sheets.load(Path(path).expanduser()), names, sheet, skipped)
         layout, rows = _body(found, header, names, skipped, row_names)
+        sides: dict[int, str] = {}
+        if words is not None:
+            rows, sides = limits.split(rows, layout.wanted[-1], words)
         rows = _checked(layout, rows, skipped, kept)
         values = cells.numbers(_wanted(layout, rows, names), decimal, found.delimiter)
     except ValueError as error:
         raise ValueError(f"{os.fspath(path)}: {error}") from None
     designs, outcomes = np.hsplit(np.reshape(values, (-1, len(names))), [len(groups[0])])
-    return (
+    columns = (
         designs[:, 0] if isinstance(design, str) else designs,
         outcomes[:, 0] if isinstance(outcome, str) else outcomes,
     )
+    if words is None:
+        return columns
+    marks = np.array([sides.get(row.number, "") for row in rows])
+    return *columns, marks == "<", marks == ">"
 
 
 def _selection(name: str, rows: Any) -> set[int | str]:
@@ -213,7 +229,7 @@ def _wanted(layout: row_checks.Layout, rows: list[Row], names: list[str]) -> dic
             if not cells.as_number(cell):
                 raise ValueError(
                     f"{where}: {cells.why_not_a_number(cell)}. Give it a value, or leave the row "
-                    f"out with skip=[{row.number}]"
+                    f"out with skip=[{row.number}]{limits.advice(cell) * (name == names[-1])}"
                 )
             wanted[where] = cell
     return wanted

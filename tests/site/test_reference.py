@@ -15,8 +15,7 @@ import gboed_core
 from gboed_core.site import build, reference
 
 UNDOCUMENTED = {
-    *("Experiment", "CurveModel", "SMC", "CheckedSMC", "UnknownOutliers", "read_observations"),
-    *("ConvergenceWarning", "DiscountWarning", "NoiseWarning"),
+    *("Experiment", "SMC", "CheckedSMC", "UnknownOutliers", "read_observations"),
 }
 """Names that are still to be documented."""
 

@@ -16,6 +16,7 @@ from torch.distributions import Distribution
 
 from gboed_core._support.inheritance import unaltered
 from gboed_core.beliefs import Belief
+from gboed_core.beyond.censoring import Censored
 from gboed_core.beyond.moments import base, moments
 from gboed_core.models import Model
 from gboed_core.numerics import exp, noise_sd
@@ -91,6 +92,8 @@ class NoiseForm(NoisePrior):
 
 def rescaled(outcome: Distribution, by: Tensor) -> Distribution:
     """A Gaussian or log-normal outcome with its sd multiplied `by` a tensor of its batch shape."""
+    if isinstance(outcome, Censored):
+        return Censored(rescaled(outcome.uncensored, by), outcome.side)
     if isinstance(outcome, dist.Independent):
         axes = outcome.reinterpreted_batch_ndims
         inner = rescaled(outcome.base_dist, by.reshape(*by.shape, *[1] * axes))

@@ -5,8 +5,9 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from gboed_core.beliefs import Belief
+from gboed_core.beyond import censoring
 from gboed_core.beyond.losses.calibration import observation_weights
-from gboed_core.beyond.losses.outliers import is_unknown_outliers
+from gboed_core.beyond.losses.outliers import UnknownOutliers, is_unknown_outliers
 from gboed_core.beyond.smc.fit import with_noise
 from gboed_core.beyond.smc.noise import NoisePrior, Rescaled
 from gboed_core.beyond.smc.region import Region
@@ -89,6 +90,8 @@ class Target:
 def _by_case(loss: Loss, outcome: Distribution, y: Tensor) -> Tensor:
     """−ω ℓ of each observation in each of the loss's cases: (C, t, n)."""
     if is_unknown_outliers(loss):
+        if isinstance(outcome, censoring.Censored):
+            return censoring.by_case(_by_case, loss, outcome, y)
         return loss.each(outcome, y)[:, 0]
     return torch.cat(loss.cases(outcome, y))
 
@@ -125,6 +128,16 @@ def weights(model: Model, loss: Loss, belief: Belief, data: Data) -> Tensor:
     pairs = [block.under(model, belief.points(256).double()[None]) for block in _blocks(data)]
     totals = torch.stack([_by_case(loss, *pair).sum(1) for pair in pairs]).sum(0)
     probabilities = (totals + _log_case_priors(loss, pairs[0][0], len(totals))).softmax(0)
-    return torch.cat(
-        [loss.inlier_probability(*pair, probabilities)[0].nanmean(-1) for pair in pairs]
-    )
+    return torch.cat([_inlier(loss, *pair, probabilities).nanmean(-1) for pair in pairs])
+
+
+def _inlier(loss: UnknownOutliers, outcome: Distribution, y: Tensor, cases: Tensor) -> Tensor:
+    """The probability that each observation is an inlier, (t, n), given that of each case (C, n).
+
+    For a censored one it is the share of its probability that it would have with no outliers.
+    """
+    if not isinstance(outcome, censoring.Censored):
+        return loss.inlier_probability(outcome, y, cases)[0]
+    each = _by_case(loss, outcome, y) / loss.omega
+    censored = (exp((each[0] - each).clamp_max(0)) * cases[:, None]).sum(0)
+    return censored.where(outcome.side[0] != 0, _inlier(loss, outcome.uncensored, y, cases))
