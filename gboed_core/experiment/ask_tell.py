@@ -516,6 +516,7 @@ class Experiment:
         >>> gb.Experiment(gb.LinearRegression(sigma=2)).noise_at([0, 1])["median"].tolist()
         [2.0, 2.0]
         """
+        unchanged.check(self.model)
         return learnt_noise.at(self.model, self.belief, self._as_designs(designs))
 
     @property

@@ -53,14 +53,14 @@ def _deletions(
     The significance is the largest shift in standard errors, of those above 2.5 posterior sds.
     """
     t, gone = len(z) - jacobian.shape[1], list[int]()
-    covariance = full = np.linalg.inv(jacobian.T @ jacobian)
+    covariance = full = np.linalg.pinv(jacobian.T @ jacobian)
     z = z - jacobian @ full @ jacobian.T @ z
     while len(gone) + (size := 1 + len(gone) // 8) <= max(1, MOST * t):
         leverage = ((jacobian[:t] @ covariance) * jacobian[:t]).sum(1)
         leverage[gone] = -1
         gone = gone + np.argsort(-leverage, kind="stable")[:size].tolist()
         rest = np.delete(jacobian, gone, 0)
-        covariance = np.linalg.inv(rest.T @ rest)
+        covariance = np.linalg.pinv(rest.T @ rest)
         shift = -covariance @ jacobian[gone].T @ z[gone]
         # If the model is right, the shift's variance is the rise in the posterior's.
         error = np.sqrt(np.maximum(np.diag(covariance - full), 1e-12))
@@ -72,7 +72,7 @@ def _linearised(residuals: Residuals, theta: torch.Tensor) -> tuple[np.ndarray, 
 
     The Jacobian is that of a regression over the draws. It is None if that explains too little.
     """
-    scale = residuals.weights.sqrt() / residuals.sd.median(1).values
+    scale = residuals.weights.clamp_min(0).sqrt() / residuals.sd.median(1).values
     moves = ((residuals.mean - residuals.mean.mean(1, keepdim=True)) * scale[:, None]).T.numpy()
     jacobian = np.linalg.lstsq(theta.numpy(), moves, rcond=None)[0]
     if np.square(moves - theta.numpy() @ jacobian).sum() > 0.3 * np.square(moves).sum():

@@ -26,6 +26,7 @@ TOPICS = {
         Fault study.world.Measurement""",
     "Warnings": """
         EIGWarning LowESSWarning ConvergenceWarning DiscountWarning NoiseWarning
+        PosteriorWarning InfluenceWarning
         UnreliableRunsWarning NotStoredWarning""",
     "Random numbers": "randomness.Random",
 }

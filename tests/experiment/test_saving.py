@@ -135,7 +135,7 @@ def test_a_built_in_model_that_is_given_must_match(path):
         (lambda text: text[: len(text) // 2], "damaged"),
         (lambda text: "", "damaged"),
         (lambda text: text.replace("3.25", "32.5"), "checksum does not match"),
-        (lambda text: text.replace('"version": 2', '"version": 4'), "version 4.*upgrade gboed"),
+        (lambda text: text.replace('"version": 2', '"version": 5'), "version 5.*upgrade gboed"),
         (lambda text: '{"cells": []}', "not a saved experiment"),
     ],
 )

@@ -128,7 +128,8 @@ def weights(model: Model, loss: Loss, belief: Belief, data: Data) -> Tensor:
     pairs = [block.under(model, belief.points(256).double()[None]) for block in _blocks(data)]
     totals = torch.stack([_by_case(loss, *pair).sum(1) for pair in pairs]).sum(0)
     probabilities = (totals + _log_case_priors(loss, pairs[0][0], len(totals))).softmax(0)
-    return torch.cat([_inlier(loss, *pair, probabilities).nanmean(-1) for pair in pairs])
+    found = torch.cat([_inlier(loss, *pair, probabilities).nanmean(-1) for pair in pairs])
+    return found.clamp(0, 1)
 
 
 def _inlier(loss: UnknownOutliers, outcome: Distribution, y: Tensor, cases: Tensor) -> Tensor:
