@@ -1,4 +1,6 @@
 # Publishes the site to GitHub Pages. It has not been run on GitHub: see docs/site.md.
+# These versions of the actions run on Node 20, which GitHub has deprecated. Raise each to its
+# current major version before the first run.
 name: pages
 
 on:

@@ -35,7 +35,7 @@ def font() -> Path | None:
 
 
 def build(root: Path) -> list[str]:
-    """Replace the project's site, and return its warnings and broken links."""
+    """Replace the project's site, and return its warnings, refusals and broken links."""
     if not can_build():
         raise RuntimeError('the site needs the extra `site`: in a checkout, pip install ".[site]"')
     site, files = folder(root), sources.files(root)
@@ -45,7 +45,7 @@ def build(root: Path) -> list[str]:
         for name, content in files.items():
             (pages / name).parent.mkdir(parents=True, exist_ok=True)
             (pages / name).write_bytes(content)
-        faults = _sphinx(pages, html)
+        faults = sources.faults(root) + _sphinx(pages, html)
         _add_sliders(html)
         _add_font(html / "_static")
         faults += links.faults(html)

@@ -27,20 +27,23 @@ def test_new_notebooks_and_the_files_that_they_link_to_are_found_and_no_others(p
     assert found["Lessons"] == ["notebooks/lessons/07_new.ipynb"]
     assert found["More"] == ["notebooks/new/deep/x.ipynb"]
     pages = {*found["Lessons"], *found["More"], "api.md", "index.md"}
-    assert sources.files(project).keys() == pages | {"data/a.csv"}
+    notebooks = {f"_files/{name}" for name in pages if name.endswith(".ipynb")}
+    assert sources.files(project).keys() == pages | notebooks | {"data/a.csv"}
 
 
-def test_a_broken_link_a_bad_formula_and_a_fetch_each_fail_the_build(project, capsys):
+def test_a_broken_link_a_bad_formula_a_fetch_and_jupyters_wording_each_fail_the_build(
+    project, capsys
+):
     write(project / "docs/a.md", "# A\n[gone](b.md), $\\nonsense x$ and $x^2$")
     write(
         project / "notebooks/n.ipynb",
-        "# N\n[no heading](../docs/a.md#Lost) ![](https://a.invalid/b.png)",
+        "# N\n[no heading](../docs/a.md#Lost) ![](https://a.invalid/b.png) Run All Cells",
     )
     assert main(["site"]) == 1
     said = capsys.readouterr().err
     for fault in ("b.md", "cannot typeset \\nonsense x", "lost", "b.png from the network"):
         assert fault in said
-    assert "x^2" not in said
+    assert 'says "Run All Cells"' in said and "x^2" not in said
     assert build.is_current(project)
     write(project / "docs/a.md", "# Edited")
     assert not build.is_current(project)

@@ -21,16 +21,21 @@ from gboed_core.bench import browser, latency
 from gboed_core.bench.browser import Screen
 from gboed_core.explore import EXPLORERS, StepThrough
 from gboed_core.report import style
-from gboed_core.site import build, server
+from gboed_core.site import build, home, server
 
 pytestmark = needs_chromium
 fetch = build_opener(ProxyHandler({})).open
 
-SURVEY = r"""() => {
+SURVEY = r"""async () => {
+    await document.fonts.ready;
+    for (let frame = 0; frame < 3; frame++) await new Promise(requestAnimationFrame);
     const width = document.documentElement.scrollWidth;
     const typeset = document.querySelectorAll(".math > math").length;
+    const cut = [...document.querySelectorAll("main :is(table, math[display=block])")]
+        .filter(each => each.checkVisibility() && each.parentElement.scrollWidth > 390)
+        .map(each => each.parentElement.previousElementSibling?.matches(".scroll-hint") ?? false);
     document.querySelectorAll("pre, code, script, style, math").forEach(each => each.remove());
-    return [width, typeset, document.body.textContent.match(/\$\$|\\[a-z]{2,}.{0,20}/g)];
+    return [width, typeset, cut, document.body.textContent.match(/\$\$|\\[a-z]{2,}.{0,20}/g)];
 }"""
 
 
@@ -91,14 +96,43 @@ def test_every_notebook_figure_table_and_public_name_is_there(site):
 
 def test_every_page_opens_from_disk_fits_a_phone_and_has_its_formulas_typeset(page, site):
     page.set_viewport_size({"width": 390, "height": 844})
-    formulas = 0
+    formulas = wide = 0
     for path in sorted(site.rglob("*.html")):
         if "_static" not in path.parts:
             page.goto(path.as_uri())
-            width, typeset, raw = page.evaluate(SURVEY)
+            width, typeset, hinted, raw = page.evaluate(SURVEY)
             assert width <= 390 and not raw, path.name
-            formulas += typeset
-    assert formulas > 300
+            assert all(hinted), f"{path.name} does not show that it scrolls"
+            formulas, wide = formulas + typeset, wide + len(hinted)
+    assert formulas > 300 and wide > 20
+
+
+def test_the_home_page_has_live_sliders_and_has_lost_none_of_its_links(page, site):
+    page.goto((site / "index.html").as_uri())
+    screen = Screen(page)
+    for name in ("c", "omega"):
+        before = screen.numbers()["its Gibbs EIG"]
+        screen.control(name).locator("input").press("Home")
+        screen.settle()
+        assert screen.numbers()["its Gibbs EIG"] < before
+    template = (ROOT / "gboed_core/site/theme/home.md").read_text(encoding="utf-8")
+    assert home.page(ROOT) == template.replace("<!-- findings -->", home.findings(ROOT))
+    assert page.locator(".ways li > p:first-child > a").count() == 4
+
+
+def test_a_figure_opens_its_page_enlarges_on_a_phone_and_can_be_downloaded(page, site):
+    page.set_viewport_size({"width": 390, "height": 844})
+    page.goto(next(site.glob("notebooks/paper/figure_02_*.html")).as_uri())
+    picture = page.locator("article img").first
+    assert picture.bounding_box()["y"] < page.get_by_role("heading").nth(1).bounding_box()["y"]
+    assert page.locator("article .highlight:visible").count() == 0
+    picture.click()
+    assert page.locator("dialog.enlarged img").bounding_box()["width"] > 700
+    page.keyboard.press("Escape")
+    page.locator("dialog.enlarged").wait_for(state="detached")
+    for label, name in (("PDF", "figures/figure_02.pdf"), ("CSV", "results/figure_02.csv")):
+        link = page.locator(".downloads a", has_text=label).get_attribute("href")
+        assert (site / "notebooks/paper" / link).read_bytes() == (ROOT / name).read_bytes()
 
 
 @pytest.mark.skipif(
@@ -130,6 +164,21 @@ def test_search_finds_a_lesson_from_disk(page, site):
     page.goto((site / "search.html").as_uri() + "?q=pseudo-densities")
     page.locator("#search-results a", has_text="Lesson 4").first.click()
     page.wait_for_url("**/04_gibbs_eig.html*")
+
+
+@pytest.mark.parametrize(
+    ("query", "first"),
+    [
+        ("Table 1", "/table_01_"),
+        ("table 11", "/table_11_"),
+        ("Fig. 2", "/figure_02_"),
+        ("Gibbs EIG", "/04_gibbs_eig"),
+        ("gibbs_eig", "#gboed_core.gibbs_eig"),
+    ],
+)
+def test_search_puts_the_page_of_that_name_first(page, site, query, first):
+    page.goto(f"{(site / 'search.html').as_uri()}?{urlencode({'q': query})}")
+    assert first in page.locator("#search-results a").first.get_attribute("href")
 
 
 @pytest.mark.parametrize("name", EXPLORERS)

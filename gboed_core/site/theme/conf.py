@@ -1,12 +1,15 @@
 """Sphinx's settings. The pages are gathered by sources.py."""
 
+from pathlib import Path
 from typing import Any
 
 from gboed_core.explore import EXPLORERS
+from gboed_core.site import downloads
 
 project = html_title = "gboed"
 extensions = ["myst_nb", "gboed_core.site.maths"]
 templates_path = ["templates"]
+exclude_patterns = [downloads.FOLDER]
 nb_execution_mode = "off"
 myst_enable_extensions = ["dollarmath", "amsmath"]
 myst_dmath_double_inline = True
@@ -25,12 +28,15 @@ toc_object_entries_show_parents = "hide"
 
 html_theme = "sphinx_book_theme"
 html_static_path = ["static"]
-html_css_files = ["maths.css", "site.css"]
+html_css_files = ["maths.css", "site.css", "hints.css"]
+html_js_files = ["site.js"]
+html_search_scorer = str(Path(__file__).with_name("search.js"))
 html_show_copyright = html_copy_source = html_use_index = False
 html_show_search_summary = False  # A page opened from disk may not fetch the others.
 html_theme_options = {
     "use_download_button": False,
     "use_fullscreen_button": False,
+    "show_navbar_depth": 0,  # Only the section of the present page is unfolded.
     "footer_content_items": [],
     "navbar_persistent": [],  # The sidebar has a search box already.
     "search_as_you_type": False,
