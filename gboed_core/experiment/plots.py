@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gboed_core._support import progress
 from gboed_core.beliefs import Belief
 from gboed_core.experiment import prediction, summaries
 from gboed_core.models import Model
@@ -62,6 +63,7 @@ def fit(
     return ax
 
 
+@progress.task("Plotting the EIG")
 def eig(
     utility: Callable[[Tensor], Tensor],
     space: Space,
