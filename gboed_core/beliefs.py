@@ -114,9 +114,9 @@ class Gaussian(Belief):
     --------
     Once the slope is known, a design at ξ = 4 is hardly better than one at 0.
 
-    >>> belief = gb.Gaussian([0, 1], [1, 0.01])
-    >>> model, estimator = gb.LinearRegression(), gb.Quadrature()
-    >>> gb.bayesian_eig(model, [0, 4], belief=belief, estimator=estimator).value.numpy().round(1)
+    >>> model, belief = gb.LinearRegression(), gb.Gaussian([0, 1], [1, 0.01])
+    >>> eig = gb.bayesian_eig(model, [0, 4], belief=belief, estimator=gb.Quadrature())
+    >>> eig.value.numpy().round(1)
     array([0.3, 0.3])
     """
 

@@ -37,8 +37,9 @@ class LowESSWarning(EIGWarning):
     At a small ω, exp(−ω ℓ) is much wider than the model that the outcomes are drawn from.
 
     >>> import warnings
+    >>> loss = gb.NegativeLogLikelihood(omega=0.05)
     >>> with warnings.catch_warnings(record=True, action="always") as caught:
-    ...     eig = gb.gibbs_eig(gb.LinearRegression(), gb.NegativeLogLikelihood(0.05), [2])
+    ...     eig = gb.gibbs_eig(gb.LinearRegression(), loss, [2])
     >>> caught[0].category.__name__
     'LowESSWarning'
     """

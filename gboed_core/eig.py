@@ -279,8 +279,8 @@ def gibbs_eig(
 
     Examples
     --------
-    >>> loss = gb.ScoreMatching(omega=0.5)
-    >>> eig = gb.gibbs_eig(gb.LinearRegression(), loss, [0, 2], estimator=gb.Quadrature())
+    >>> model, loss = gb.LinearRegression(), gb.ScoreMatching(omega=0.5)
+    >>> eig = gb.gibbs_eig(model, loss, [0, 2], estimator=gb.Quadrature())
     >>> eig.value.numpy().round(1)
     array([0.3, 0.9])
     """
@@ -349,7 +349,8 @@ def bayesian_eig(
     --------
     The exact value at ξ = 2 is ½ log(2 + ξ²) = 0.896.
 
-    >>> gb.bayesian_eig(gb.LinearRegression(), [2], n_inner=2000).value.numpy().round(1)
+    >>> eig = gb.bayesian_eig(gb.LinearRegression(), [2], n_inner=2000)
+    >>> eig.value.numpy().round(1)
     array([0.9])
     """
     loss = NegativeLogLikelihood()

@@ -111,7 +111,8 @@ class Loss(ABC):
 
         Examples
         --------
-        >>> gb.ScoreMatching()(torch.distributions.Normal(0.0, 1.0), torch.tensor([0.0, 3.0]))
+        >>> outcome = torch.distributions.Normal(0.0, 1.0)
+        >>> gb.ScoreMatching()(outcome, torch.tensor([0.0, 3.0]))
         tensor([-2., 7.])
         """
 
@@ -197,7 +198,8 @@ class NegativeLogLikelihood(Loss):
 
     Examples
     --------
-    >>> gb.NegativeLogLikelihood()(torch.distributions.Exponential(1.0), torch.tensor(3.0))
+    >>> outcome = torch.distributions.Exponential(1.0)
+    >>> gb.NegativeLogLikelihood()(outcome, torch.tensor(3.0))
     tensor(3.)
     """
 
@@ -271,7 +273,8 @@ class WeightedScoreMatching(Loss):
     The loss is bounded, so a far outlier costs no more than a near one.
 
     >>> loss = gb.WeightedScoreMatching(c=1.0, centre=0.0)
-    >>> loss(torch.distributions.Normal(0.0, 1.0), torch.tensor([100.0, 1000.0])).round()
+    >>> outcome = torch.distributions.Normal(0.0, 1.0)
+    >>> loss(outcome, torch.tensor([100.0, 1000.0])).round()
     tensor([1., 1.])
     """
 

@@ -73,8 +73,8 @@ class GridSearch:
 
     Examples
     --------
-    >>> model = gb.LinearRegression(bounds=(0, 4))
-    >>> float(gb.Experiment(model, gb.NegativeLogLikelihood(), search=gb.GridSearch(5)).ask())
+    >>> model, loss = gb.LinearRegression(bounds=(0, 4)), gb.ScoreMatching()
+    >>> float(gb.Experiment(model, loss, search=gb.GridSearch(5)).ask())
     4.0
     """
 
@@ -103,8 +103,9 @@ class RandomSearch:
 
     Examples
     --------
-    >>> model, search = gb.LinearRegression(bounds=(0, 4)), gb.RandomSearch(500, ((64, 10),))
-    >>> float(gb.Experiment(model, gb.NegativeLogLikelihood(), search=search).ask()) > 3.5
+    >>> model, loss = gb.LinearRegression(bounds=(0, 4)), gb.ScoreMatching()
+    >>> search = gb.RandomSearch(500, screens=((64, 10),))
+    >>> float(gb.Experiment(model, loss, search=search).ask()) > 3.5
     True
     """
 

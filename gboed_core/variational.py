@@ -48,9 +48,11 @@ class Variational:
 
     Examples
     --------
-    >>> method = gb.Method(gb.ScoreMatching(omega=0.5), inference=gb.Variational(steps=400))
-    >>> method.inference.steps
-    400
+    Two methods for `compare` that differ only in their inference:
+
+    >>> loss = gb.ScoreMatching(omega=0.5)
+    >>> exact = gb.Method(loss)
+    >>> diagonal = gb.Method(loss, inference=gb.Variational())
     """
 
     steps: int = 200

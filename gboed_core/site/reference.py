@@ -32,6 +32,9 @@ TOPICS = {
 }
 """The names in `gboed_core.__all__`, and by their modules the types that those give or take."""
 
+RESULTS = {"Comparison", "EIG", "BoundedEIG", "Run", "Measurement"}
+"""The library makes these. A user reads their attributes, and needs no arguments."""
+
 INTERNAL = {
     *("Belief.adjust", "Belief.select", "BoundedEIG.of", "CheckedSMC.doubt", "Comparison.of"),
     *("CurveModel.broadcasts", "CurveModel.slow", "EIG.join", "Gaussian.log_peak"),
@@ -57,7 +60,7 @@ import gboed_core as gb
 
 As in the paper, θ is the parameter, ξ a design, y an outcome, ℓ a loss and ω its learning rate.
 In the shape of an array, p is the number of parameters and dim is the number of coordinates of a
-design. The EIG is in nats.
+design. The EIG is in nats. A *belief* is the current distribution of θ: a prior or a posterior.
 """
 
 
@@ -97,7 +100,8 @@ def _entry(name: str) -> str:
     thing = find(name)
     if name == "CurveModel" and "Parameters" not in thing.__doc__:  # It is still in Markdown.
         return f"````{{py:class}} gboed_core.{name}\n\n{inspect.getdoc(thing)}\n````"
-    lines = [f".. auto{'class' if inspect.isclass(thing) else 'function'}:: gboed_core.{name}"]
+    kind = "class" if inspect.isclass(thing) else "function"
+    lines = [f".. auto{kind}:: gboed_core.{name}{'()' if thing.__name__ in RESULTS else ''}"]
     if shown := members(thing):
         lines += [f"   :members: {', '.join(shown)}", "   :undoc-members:"]
     return "\n".join(["```{eval-rst}", *lines, "```"])

@@ -111,10 +111,15 @@ def compare(
     --------
     >>> import tempfile
     >>> model = gb.LinearRegression()
-    >>> methods = {"Bayes": gb.NegativeLogLikelihood(), "IMQ": gb.WeightedScoreMatching(omega=0.8)}
+    >>> methods = {
+    ...     "Bayes": gb.NegativeLogLikelihood(),
+    ...     "IMQ": gb.WeightedScoreMatching(omega=0.8),
+    ... }
     >>> scenarios = {"clean": None, "outliers": gb.Outliers(0.3)}
     >>> with tempfile.TemporaryDirectory() as folder:
-    ...     results = gb.compare(model, methods, scenarios, steps=2, replications=3, store=folder)
+    ...     results = gb.compare(
+    ...         model, methods, scenarios, steps=2, replications=3, store=folder
+    ...     )
     >>> len(results.runs)
     12
     """

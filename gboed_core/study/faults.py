@@ -234,7 +234,8 @@ class ProportionalNoise(Fault):
     Examples
     --------
     >>> outcome = torch.distributions.Normal(torch.tensor([[8.0]]), 3.0)
-    >>> gb.ProportionalNoise(0.5).distribution(outcome, torch.zeros(1, 1)).stddev.round()
+    >>> fault = gb.ProportionalNoise(0.5)
+    >>> fault.distribution(outcome, torch.zeros(1, 1)).stddev.round()
     tensor([[5.]])
     """
 

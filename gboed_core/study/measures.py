@@ -52,7 +52,9 @@ class Run(NamedTuple):
     >>> metrics = {"slope sd": lambda run: run.posterior["slope"].std()}
     >>> model, methods = gb.LinearRegression(prior_sd=3), {"prior": "prior only"}
     >>> with tempfile.TemporaryDirectory() as folder:
-    ...     results = gb.compare(model, methods, replications=2, metrics=metrics, store=folder)
+    ...     results = gb.compare(
+    ...         model, methods, replications=2, metrics=metrics, store=folder
+    ...     )
     >>> results.runs["slope sd"].round(1).tolist()
     [3.0, 3.0]
     """

@@ -50,11 +50,13 @@ class Method:
 
     Examples
     --------
+    >>> def each_end_in_turn(designs, outcomes):
+    ...     return 4 * (-1) ** len(designs)
     >>> loss = gb.WeightedScoreMatching(omega=0.8)
     >>> methods = {
     ...     "GBOED": gb.Method(loss),
     ...     "random designs": gb.Method(loss, "random"),
-    ...     "each end in turn": gb.Method(loss, lambda designs, outcomes: 4 * (-1) ** len(designs)),
+    ...     "a rule": gb.Method(loss, each_end_in_turn),
     ... }
     """
 

@@ -79,9 +79,14 @@ class Comparison:
     --------
     >>> import tempfile
     >>> model = gb.LinearRegression()
-    >>> methods = {"prior": "prior only", "random": gb.Method(gb.NegativeLogLikelihood(), "random")}
+    >>> methods = {
+    ...     "prior": "prior only",
+    ...     "random": gb.Method(gb.NegativeLogLikelihood(), "random"),
+    ... }
     >>> with tempfile.TemporaryDirectory() as folder:
-    ...     results = gb.compare(model, methods, steps=3, replications=4, store=folder)
+    ...     results = gb.compare(
+    ...         model, methods, steps=3, replications=4, store=folder
+    ...     )
     >>> results.summary("nll")["method"].tolist()
     ['prior', 'random']
     >>> bool(results.differences("prior", "rmse")["difference"].item() < 0)

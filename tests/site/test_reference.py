@@ -20,12 +20,10 @@ UNDOCUMENTED = {
 """Names that are still to be documented."""
 
 NAMES = [name for name in reference.names() if name not in UNDOCUMENTED]
-RESULTS = {"Comparison", "EIG", "BoundedEIG", "Run", "Measurement"}
-"""The library makes these. A user reads their attributes, and needs no arguments."""
 
 
 def arguments(thing):
-    if thing.__name__ in RESULTS:
+    if thing.__name__ in reference.RESULTS:
         return [name for name in inspect.get_annotations(thing) if not name.startswith("_")]
     if inspect.isclass(thing) and issubclass(thing, Warning):
         return []
@@ -46,7 +44,9 @@ def gaps(thing, used_in_example=False):
     found = [] if re.match(r"[^:.\s]", text) else ["a summary"]
     if not callable(thing):  # A property needs no more.
         return found
-    pattern = r"^\.\. attribute:: (.*)" if thing.__name__ in RESULTS else r"^:param (.*?): +\S"
+    pattern = (
+        r"^\.\. attribute:: (.*)" if thing.__name__ in reference.RESULTS else r"^:param (.*?): +\S"
+    )
     described = re.findall(r"\w+", " ".join(re.findall(pattern, text, re.MULTILINE)))
     if described != arguments(thing):
         found.append(f"the arguments {arguments(thing)}, in that order")

@@ -147,8 +147,8 @@ class WideProposal:
     n_outer : int
         N, at least 2,048.
     max_inner : int
-        The largest M that a pilot run tries. If the pilot run proves too hopeful, the estimate is
-        repeated with this M or with 2,048, whichever is more.
+        The largest M that a pilot run tries. If the final bounds are much further apart than the
+        pilot's, the estimate is repeated with this M or with 2,048, whichever is more.
     tolerance : float
         M grows until a pilot run finds the bounds within this many nats of each other.
 
@@ -161,8 +161,9 @@ class WideProposal:
     --------
     The exact value is ½ log(1 + ω (1 + ξ²)) = 0.112.
 
-    >>> loss, estimator = gb.NegativeLogLikelihood(omega=0.05), gb.WideProposal()
-    >>> gb.gibbs_eig(gb.LinearRegression(), loss, [2], estimator=estimator).value.numpy().round(1)
+    >>> model, loss = gb.LinearRegression(), gb.NegativeLogLikelihood(0.05)
+    >>> eig = gb.gibbs_eig(model, loss, [2], estimator=gb.WideProposal())
+    >>> eig.value.numpy().round(1)
     array([0.1])
     """
 
@@ -261,7 +262,8 @@ class VariationalEIG(WideProposal):
     The exact value is ½ log(1 + 30² (1 + ξ²)) = 4.82.
 
     >>> model = gb.LinearRegression(prior_sd=30)
-    >>> gb.bayesian_eig(model, [4], estimator=gb.VariationalEIG()).value.numpy().round(1)
+    >>> eig = gb.bayesian_eig(model, [4], estimator=gb.VariationalEIG())
+    >>> eig.value.numpy().round(1)
     array([4.8])
     """
 

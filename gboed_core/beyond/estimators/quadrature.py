@@ -55,7 +55,8 @@ class Quadrature:
     --------
     The exact value is ½ log(2 + ξ²).
 
-    >>> eig = gb.bayesian_eig(gb.LinearRegression(), [1, 2], estimator=gb.Quadrature())
+    >>> model = gb.LinearRegression()
+    >>> eig = gb.bayesian_eig(model, [1, 2], estimator=gb.Quadrature())
     >>> eig.value.numpy().round(2)
     array([0.55, 0.9 ])
     """

@@ -48,7 +48,8 @@ def calibrated(model: Model, loss: Loss) -> Loss:
     --------
     Score matching with fixed noise gets σ² / 2.
 
-    >>> round(gb.calibrated(gb.LinearRegression(sigma=2), gb.ScoreMatching()).omega, 3)
+    >>> loss = gb.calibrated(gb.LinearRegression(sigma=2), gb.ScoreMatching())
+    >>> round(loss.omega, 3)
     2.0
     """
     unit = _changed(loss, omega=1.0)

@@ -44,8 +44,9 @@ class DensityPower(Loss):
     --------
     An outlier at 100 sds costs no more than one at 10.
 
-    >>> losses = gb.DensityPower()(torch.distributions.Normal(0.0, 1.0), torch.tensor([10.0, 100]))
-    >>> bool(losses[1] - losses[0] < 0.001)
+    >>> outcome = torch.distributions.Normal(0.0, 1.0)
+    >>> near, far = gb.DensityPower()(outcome, torch.tensor([10.0, 100.0]))
+    >>> bool(far - near < 0.001)
     True
     """
 
@@ -90,9 +91,13 @@ class OutlierMixture(Loss):
 
     Examples
     --------
+    An outlier at 10 sds costs far less than under the log loss.
+
     >>> outcome, y = torch.distributions.Normal(0.0, 1.0), torch.tensor(10.0)
-    >>> gb.OutlierMixture()(outcome, y).round(), gb.NegativeLogLikelihood()(outcome, y).round()
-    (tensor(6.), tensor(51.))
+    >>> gb.OutlierMixture()(outcome, y).round()
+    tensor(6.)
+    >>> gb.NegativeLogLikelihood()(outcome, y).round()
+    tensor(51.)
     """
 
     rate: float = 0.25

@@ -208,12 +208,12 @@ class CustomModel(_Program):
     Examples
     --------
     >>> from torch.distributions import LogNormal, Normal, Uniform
-    >>> model = gb.CustomModel(
-    ...     prior={"top": LogNormal(0.0, 1.0), "half": Uniform(0.0, 10.0)},
-    ...     likelihood=lambda dose, top, half: Normal(top * dose / (half + dose), 0.5),
-    ...     designs=gb.Box(0, 50),
-    ... )
-    >>> int(gb.bayesian_eig(model, [1, 50], estimator=gb.Quadrature()).value.argmax())
+    >>> def response(dose, top, half):
+    ...     return Normal(top * dose / (half + dose), 0.5)
+    >>> prior = {"top": LogNormal(0.0, 1.0), "half": Uniform(0.0, 10.0)}
+    >>> model = gb.CustomModel(prior, response, designs=gb.Box(0, 50))
+    >>> eig = gb.bayesian_eig(model, [1, 50], estimator=gb.Quadrature())
+    >>> int(eig.value.argmax())
     1
     """
 
@@ -272,8 +272,9 @@ class PyroModel(_Program):
     >>> def program(dose):
     ...     threshold = pyro.sample("threshold", Normal(2.0, 1.0))
     ...     pyro.sample("y", Bernoulli(logits=dose - threshold))
-    >>> model = gb.PyroModel(program, gb.Box(0, 5))
-    >>> int(gb.bayesian_eig(model, [0, 2, 5], estimator=gb.Quadrature()).value.argmax())
+    >>> model = gb.PyroModel(program, designs=gb.Box(0, 5))
+    >>> eig = gb.bayesian_eig(model, [0, 2, 5], estimator=gb.Quadrature())
+    >>> int(eig.value.argmax())
     1
     """
 

@@ -19,7 +19,7 @@ html_math_renderer = "mathml"
 # The API reference.
 extensions += ["sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 default_role = "py:obj"
-add_module_names = napoleon_use_rtype = False
+add_module_names = napoleon_use_param = napoleon_use_rtype = False
 autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 autodoc_preserve_defaults = True
