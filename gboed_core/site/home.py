@@ -5,7 +5,6 @@ from importlib import metadata
 from pathlib import Path
 
 from gboed_core import explore
-from gboed_core.explore.eig_curves import IMQ
 
 FINDINGS = "## What the paper's experiments show"
 _PICTURE = r"\[?!\[[^\]]*\]\([^)]*\)(?:\]\([^)]*\))?"
@@ -28,7 +27,7 @@ def page(root: Path) -> str:
 def with_sliders(text: str) -> str:
     """Do this last, so that nothing in the script is mistaken for a link."""
     explorer = explore.embed(
-        "eig_curves", controls=["omega", "c"], panels=[1], root="", loss=IMQ, c=1.5, overlay=False
+        "eig_curves", controls=["omega", "c"], panels=[1], root="", omega=0.8, c=2.0, overlay=False
     )
     return text.replace("<!-- sliders -->", explorer)
 
