@@ -8,6 +8,7 @@ import copy
 import html
 import re
 from collections.abc import Iterator
+from itertools import takewhile
 
 from nbformat import NotebookNode
 from nbformat.v4 import new_code_cell, new_markdown_cell
@@ -21,17 +22,20 @@ _WORD = re.compile(r"[−-]?\d+(?:[.,]\d+)*|\w+")
 def answer_first(cells: Cells, downloads: str) -> Cells:
     """The opening, the result, the discussion, the setting of the experiment, and then the code."""
     code = "\n\n\n".join(cell.source for cell in cells if cell.cell_type == "code")
-    opening, *rest = (_without_code(cell) for cell in cells)
-    results = [o for cell in rest if tagged(cell, "result") for o in cell.get("outputs", [])]
-    tables = [output.get("data", {}).get("text/html", "") for output in results]
-    stated = _words(" ".join([opening.source, *map(html.unescape, tables)]))
-    rest = [_without_repeats(cell, stated) for cell in rest]
-    rest = [cell for cell in rest if cell.cell_type == "markdown" or cell.get("outputs")]
-    start = next((i for i, cell in enumerate(rest) if tagged(cell, "result")), 0)
-    end = next((i for i in range(start, len(rest)) if not tagged(rest[i], "result")), len(rest))
-    page = [opening, *rest[start:end], new_markdown_cell(downloads), *rest[end:], *rest[:start]]
     listing = _folded(new_code_cell(code), "hide-input", "the notebook's code")
-    return _without_empty_sections([*page, new_markdown_cell("## The code"), listing])
+    opening, *rest = (_without_code(cell) for cell in cells)
+    outputs = [o for cell in rest if tagged(cell, "result") for o in cell.get("outputs", [])]
+    tables = [output.get("data", {}).get("text/html", "") for output in outputs]
+    stated = _words(" ".join([opening.source, *map(html.unescape, tables)]))
+    rest = _without_blanks([_without_repeats(cell, stated) for cell in rest])
+    start = next((i for i, cell in enumerate(rest) if tagged(cell, "result")), None)
+    if start is None:
+        body = [*rest, new_markdown_cell(f"## Downloads\n\n{downloads}")]
+    else:
+        results = list(takewhile(lambda cell: tagged(cell, "result"), rest[start:]))
+        after = rest[start + len(results) :]
+        body = [*results, new_markdown_cell(downloads), *after, *rest[:start]]
+    return [opening, *body, new_markdown_cell("## The code"), listing]
 
 
 def in_order(cells: Cells, downloads: str) -> Cells:
@@ -95,11 +99,15 @@ def _without_repeats(cell: NotebookNode, stated: str) -> NotebookNode:
     if _has_findings(cell):
         for output in [each for each in cell.outputs if "text/markdown" in each.get("data", {})]:
             findings = re.split(r"\n(?=- )", output.data["text/markdown"])
-            if new := [each for each in findings if _words(each) not in stated]:
+            if new := [each for each in findings if not _is_stated(each, stated)]:
                 output.data["text/markdown"] = "\n".join(new)
             else:
                 cell.outputs.remove(output)
     return cell
+
+
+def _is_stated(finding: str, stated: str) -> bool:
+    return all(_words(sentence) in stated for sentence in re.split(r"(?<=\.)\s+", finding))
 
 
 def _words(markdown: str) -> str:
@@ -108,16 +116,14 @@ def _words(markdown: str) -> str:
     return f" {' '.join(_WORD.findall(text))} "
 
 
-def _without_empty_sections(cells: Cells) -> Cells:
-    """Drop a heading that had only code or repeated findings under it."""
-    return [
-        cell
-        for cell, following in zip(cells, [*cells[1:], None], strict=True)
-        if not (
-            cell.cell_type == "markdown"
-            and re.fullmatch(r"## .*", cell.source.strip())
-            and following is not None
-            and following.cell_type == "markdown"
-            and following.source.startswith("## ")
-        )
-    ]
+def _without_blanks(cells: Cells) -> Cells:
+    """Drop the code cells that show nothing, and a bare heading that had only those under it."""
+    kept = []
+    for i, cell in enumerate(cells):
+        if cell.cell_type == "markdown" and re.fullmatch(r"#+ .*", cell.source.strip()):
+            under = list(takewhile(lambda each: each.cell_type == "code", cells[i + 1 :]))
+            if not under or any(each.outputs for each in under):
+                kept.append(cell)
+        elif cell.cell_type == "markdown" or cell.get("outputs"):
+            kept.append(cell)
+    return kept

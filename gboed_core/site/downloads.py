@@ -23,13 +23,15 @@ def saved_by(root: Path, notebook: NotebookNode) -> list[str]:
 
 
 def panel(notebook: str, saved: list[str], reproducible: bool) -> str:
-    """Markdown with a link to each file. Files of several names are told apart by name."""
-    paths = [PurePosixPath(name) for name in saved]
-    several = len({path.stem for path in paths}) > 1
-    labels = {notebook: KINDS[".ipynb"]}
-    labels |= {str(path): path.name if several else KINDS[path.suffix] for path in paths}
-    links = " ".join(f"{{download}}`{label} </{FOLDER}/{name}>`" for name, label in labels.items())
-    parts = [f"Download: {links}"]
+    """Markdown with a link to each file. If they have several names, each name gets a line."""
+    by_name: dict[str, list[str]] = {}
+    for name in saved:
+        by_name.setdefault(PurePosixPath(name).stem, []).append(name)
+    if len(by_name) > 1:
+        parts = [f"Download: {_links([notebook])}"]
+        parts += [f"`{stem}`: {_links(names)}" for stem, names in by_name.items()]
+    else:
+        parts = [f"Download: {_links([notebook, *saved])}"]
     if reproducible:
         only = re.sub(r"^((?:figure|table)_\d+)_.*", r"\1", PurePosixPath(notebook).stem)
         parts.append(
@@ -37,3 +39,9 @@ def panel(notebook: str, saved: list[str], reproducible: bool) -> str:
             "Without `FORCE=1`, any stored runs are reused."
         )
     return "\n\n".join(["```{container} downloads", *parts, "```"])
+
+
+def _links(names: list[str]) -> str:
+    return " ".join(
+        f"{{download}}`{KINDS[PurePosixPath(name).suffix]} </{FOLDER}/{name}>`" for name in names
+    )

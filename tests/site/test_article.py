@@ -36,7 +36,8 @@ def toy():
         code("say('wins')", {"text/markdown": findings}, tag="findings"),
         new_markdown_cell("## Checks"),
         code("say('again')", {"text/markdown": "- GBOED wins by 0.5."}, tag="findings"),
-        new_markdown_cell("## Sources\nNone."),
+        new_markdown_cell("## Sources"),
+        new_markdown_cell("None."),
     ]
 
 
@@ -78,6 +79,14 @@ def test_a_finding_is_left_out_only_if_the_page_has_stated_it(project):
     assert "- GBOED wins by 0.5." not in text and text.count("All agree.") == 1
     assert "by -0.5." in text and "It wins by 0." in text
     assert "## Checks" not in text and "## Sources" in text
+
+
+def test_with_no_cell_tagged_as_the_result_the_order_is_kept(project):
+    cells = toy()
+    cells[5].metadata.tags = []
+    text = shown(page(project, cells))
+    order = ["who wins?", "The experiment", "All agree.", "What to see", "Download", "The code"]
+    assert sorted(order, key=text.index) == order and "Study(" not in text
 
 
 def test_a_lesson_keeps_its_code_open_but_for_its_checks(project):

@@ -41,7 +41,7 @@ html_theme_options = {
     "navbar_persistent": [],  # The sidebar has a search box already.
     "search_as_you_type": False,
 }
-html_context = {"default_mode": "light", "explorers": list(EXPLORERS)}
+html_context = {"default_mode": "light", "explorers": {k: v.title for k, v in EXPLORERS.items()}}
 
 
 def setup(app: Any) -> None:
