@@ -98,8 +98,6 @@ def page() -> str:
 
 def _entry(name: str) -> str:
     thing = find(name)
-    if name == "CurveModel" and "Parameters" not in thing.__doc__:  # It is still in Markdown.
-        return f"````{{py:class}} gboed_core.{name}\n\n{inspect.getdoc(thing)}\n````"
     kind = "class" if inspect.isclass(thing) else "function"
     lines = [f".. auto{kind}:: gboed_core.{name}{'()' if thing.__name__ in RESULTS else ''}"]
     if shown := members(thing):
