@@ -29,6 +29,13 @@ from gboed_core.randomness import Random
 from gboed_core.search import GridSearch, RandomSearch, Search
 from gboed_core.spaces import Box
 
+OUTLIER_LOSS = outliers.UnknownOutliers(
+    rate_prior=((0.15, 0.03, False), (0.17, 0.2, False), (0.08, 0.3, True))
+)
+"""Probably no outliers; or else a rare one, many on both sides, or many on one side.
+
+More probability for one side would let noise that is larger than stated pass for such outliers.
+"""
 INFLATION_PROBABILITY = 0.1
 """The probability that the recommended method gives to the prior's being too narrow."""
 COARSE_QUADRATURE = Quadrature(256, max_nodes=40)
@@ -58,7 +65,7 @@ def recommended(model: Model, loss: Loss | None = None) -> Method:
 
     if loss is None:
         robust = outliers.supports(outcome)
-        loss = outliers.UnknownOutliers() if robust else calibrated(model, DensityPower())
+        loss = OUTLIER_LOSS if robust else calibrated(model, DensityPower())
         noise = getattr(model, "noise_prior", None) or has_fixed_noise(model)
         sampler = CheckedSMC(inflation_probability=INFLATION_PROBABILITY, noise=noise)
         return Method(loss, sampler, estimator, search, None if known else NegativeLogLikelihood())

@@ -16,8 +16,12 @@ from gboed_core.beyond.design.gradient_search import GradientSearch
 from gboed_core.beyond.estimators.quadrature import Quadrature
 from gboed_core.beyond.losses.calibration import calibrated
 from gboed_core.beyond.losses.density_scores import DensityPower, OutlierMixture
-from gboed_core.beyond.losses.outliers import UnknownOutliers
-from gboed_core.beyond.recommended import COARSE_QUADRATURE, gibbs_estimator, recommended
+from gboed_core.beyond.recommended import (
+    COARSE_QUADRATURE,
+    OUTLIER_LOSS,
+    gibbs_estimator,
+    recommended,
+)
 from gboed_core.beyond.smc.checked import CheckedSMC
 from gboed_core.beyond.smc.sampler import SMC
 from gboed_core.inference import Conjugate, is_conjugate
@@ -130,9 +134,9 @@ class Trial(SimulationPreset):
         return {
             "Recommended": method,
             "No outliers": replace(method, loss=bayes),
-            "Fixed rate": replace(method, loss=OutlierMixture(lean=UnknownOutliers.lean)),
-            "No side": replace(method, loss=UnknownOutliers(lean=0.0)),
-            "No hump": replace(method, loss=UnknownOutliers(near=0.0)),
+            "Fixed rate": replace(method, loss=OutlierMixture(lean=OUTLIER_LOSS.lean)),
+            "No side": replace(method, loss=replace(OUTLIER_LOSS, lean=0.0)),
+            "No hump": replace(method, loss=replace(OUTLIER_LOSS, near=0.0)),
             "No doubt": replace(method, inference=replace(sampler, inflation_probability=0.0)),
             "No noise factor": replace(method, inference=replace(sampler, noise=False)),
             "Gibbs EIG + Recommended": replace(method, estimator=COARSE_QUADRATURE),

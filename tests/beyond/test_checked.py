@@ -55,7 +55,7 @@ def test_the_whole_model_against_a_grid(y, one_by_one):
     z = (np.array(y)[:, None, None] - a) / factors
     prior = sum(w * stats.norm.pdf(a, 0, s) for w, s in ((0.9, 1), (0.08, 2), (0.02, 10)))
     joint, inlier = 0, 0
-    cases = (0.5, 0, 0), (0.05, 0.08, 0), (0.225, 1.04 / 3, 1), (0.225, 1.04 / 3, -1)
+    cases = (0.6, 0, 0), (0.15, 0.03, 0), (0.17, 0.2, 0), (0.04, 0.3, 1), (0.04, 0.3, -1)
     for chance, rate, side in cases:
         good = (1 - rate) * stats.norm.pdf(z) + 1e-300
         each = good + rate * outlier_density(z) * (1 + 0.99 * side * z.clip(-1, 1))

@@ -6,7 +6,7 @@ one of which is that there are no outliers. Clean data soon choose it, and that 
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, TypeGuard
 
@@ -15,6 +15,7 @@ from torch import Tensor
 from torch import distributions as dist
 from torch.distributions import Distribution
 
+from gboed_core import checks
 from gboed_core._support.inheritance import unaltered
 from gboed_core.beyond import moments
 from gboed_core.beyond.losses.density_scores import OutlierMixture
@@ -32,39 +33,86 @@ class Case(NamedTuple):
 
 @dataclass(frozen=True)
 class UnknownOutliers(OutlierMixture):
-    """ℓ = −log((1 − ε) p(y) + ε g(y)), where ε and g's side are those of one of the `options`.
+    """ℓ = −log((1 − ε) p(y) + ε g(y)), where the rate ε of outliers and their side are unknown.
 
-    g has the tails of a Cauchy density `spread` sds wide, on the scale of `moments.to_line`. For a
-    count that is rounded and cut to the possible values, and for a category g is uniform.
+    The posterior averages over a few cases, one of which holds for all the observations. The first
+    is that there are no outliers. Called on one observation, the loss is that of their average.
 
-    For a continuous scalar, a share `near` of g is a shifted Gaussian component, at 5.5 ± 2 sds on
-    either side (if `spread` is 4). Any g recognises far outliers. But if g is low at near ones,
-    more noise explains them better.
+    g has the tails of a Cauchy density, on the log scale for a positive outcome and the logit scale
+    for a share. For a count it is rounded and cut to the possible values, and for a category it is
+    uniform. For a continuous scalar, part of g is a Gaussian component a few sds from the mean.
+    Without it, more noise would explain such near outliers better.
 
-    Called on one observation, this is the average of the cases. `each` keeps them apart.
+    Parameters
+    ----------
+    omega : float
+        The learning rate ω. At 1 the posterior is Bayes' for the mixture.
+    rate : float
+        The prior mean of ε, at most 0.4. It sets the cases if there is no `rate_prior`: ε is 0 with
+        probability ½, `rate` / 2 on both sides with 0.05, and otherwise 13 / 6 times `rate` on one
+        side. For vectors and discrete outcomes it is then 0 with probability 0.7, and mostly small.
+    spread : float
+        The scale of the Cauchy density, in noise sds.
+    lean : float
+        In a one-sided case, g is 1 + `lean` times as high on one side, and 1 − `lean` times on the
+        other. Vectors and discrete outcomes have no sides.
+    near : float
+        The share of g in the Gaussian component, which is 5.5 ± 2 sds away if `spread` is 4.
+    rate_prior : list of (float, float, bool), optional
+        The cases with outliers, in place of `rate`. Each has its probability, its ε, and whether
+        the outliers fall on one side, which is as likely low as high. The remaining probability is
+        that of no outliers. The default method gives its own (docs/beyond.md).
+
+    Raises
+    ------
+    ValueError
+        If a setting is out of its range, or `rate` contradicts `rate_prior`.
+
+    Examples
+    --------
+    There is an even chance that one observation in ten is an outlier, on either side.
+
+    >>> loss = gb.UnknownOutliers(rate_prior=[(0.5, 0.1, False)])
+    >>> experiment = gb.Experiment(gb.LinearRegression(), loss)
+    >>> experiment.tell([-2, -1, 0, 1, 2, 3], [-1.8, -1.2, 0.1, 30, 2.3, 2.9])
+    >>> experiment.history["weight"].round().tolist()
+    [1.0, 1.0, 1.0, 0.0, 1.0, 1.0]
     """
 
     rate: float = 0.16
     lean: float = 0.99
     near: float = 0.75
+    rate_prior: Sequence[tuple[float, float, bool]] | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.rate > 0.4:
-            raise ValueError(f"rate is a mean over the cases, so at most 0.4, not {self.rate!r}")
         if not 0 <= self.near < 1:
             raise ValueError(f"near must be at least 0 and below 1, not {self.near!r}")
+        if self.rate_prior is not None:
+            cases = _checked_cases(self.rate_prior)
+            mean = float(f"{sum(probability * rate for probability, rate, _ in cases):.12g}")
+            if self.rate not in (type(self).rate, mean):
+                raise ValueError(f"rate_prior has a mean rate of {mean:g}: leave rate out")
+            object.__setattr__(self, "rate_prior", cases)
+            object.__setattr__(self, "rate", mean)
+        elif self.rate > 0.4:
+            raise ValueError(f"rate is a mean over the cases, so at most 0.4, not {self.rate!r}")
 
     def options(self, outcome: Distribution) -> tuple[Case, ...]:
-        """No outliers, a few on both sides, or many on one side, as a single fault would give.
-
-        Vectors and discrete outcomes are given no side, and fewer outliers.
-        """
-        if outcome.event_shape or moments.is_discrete(outcome):
-            shares = (0.7, 0), (0.2, 1 / 16), (0.08, 5 / 16), (0.02, 15 / 8)
-            return tuple(Case(prior, share * self.rate) for prior, share in shares)
-        few, many = self.rate / 2, self.rate * 13 / 6
-        return Case(0.5, 0.0), Case(0.05, few), Case(0.225, many, -1), Case(0.225, many, 1)
+        """The cases for this kind of outcome. The first has no outliers."""
+        has_sides = not (outcome.event_shape or moments.is_discrete(outcome))
+        if self.rate_prior is not None:
+            given = self.rate_prior
+        elif has_sides:
+            given = (0.05, self.rate / 2, False), (0.45, self.rate * 13 / 6, True)
+        else:
+            shares = (0.2, 1 / 16), (0.08, 5 / 16), (0.02, 15 / 8)
+            given = [(probability, share * self.rate, False) for probability, share in shares]
+        cases = [Case(1 - sum(probability for probability, _, _ in given), 0.0)]
+        for probability, rate, one_sided in given:
+            sides = (-1, 1) if one_sided and has_sides else (0,)
+            cases += [Case(probability / len(sides), rate, side) for side in sides]
+        return tuple(cases)
 
     def _log_density(self, outcome: Distribution, y: Tensor) -> Tensor:
         rate = sum(case.probability * case.rate for case in self.options(outcome))
@@ -144,6 +192,20 @@ class UnknownOutliers(OutlierMixture):
         z = (line - centre) / sd
         outlier = self._cauchy(z) if outcome.event_shape else self._scalar_outlier(z)
         return (outlier / sd).log() + log_slope, z
+
+
+def _checked_cases(given: object) -> tuple[tuple[float, float, bool], ...]:
+    table = checks.numbers("rate_prior", given)
+    if table.shape[1:] != (3,) or not len(table) or not {*table[:, 2].tolist()} <= {0, 1}:
+        raise ValueError(
+            f"rate_prior must be a list of (probability, rate, True or False), not {given!r}"
+        )
+    if not ((table[:, :2] > 0) & (table[:, :2] < 1)).all() or table[:, 0].sum() > 1 - 1e-9:
+        raise ValueError(
+            "the rates and probabilities of rate_prior must lie between 0 and 1, and leave some "
+            f"probability for no outliers, not {given!r}"
+        )
+    return tuple((probability, rate, bool(side)) for probability, rate, side in table.tolist())
 
 
 def is_unknown_outliers(loss: Loss) -> TypeGuard[UnknownOutliers]:
