@@ -11,8 +11,7 @@ from gboed_core.beyond.estimators.quadrature import Quadrature
 from gboed_core.beyond.losses.calibration import calibrated
 from gboed_core.beyond.losses.density_scores import DensityPower, OutlierMixture
 from gboed_core.beyond.losses.outliers import UnknownOutliers
-from gboed_core.beyond.smc.checked import CheckedSMC
-from gboed_core.beyond.smc.sampler import SMC
+from gboed_core.beyond.smc.sampler import SMC, CheckedSMC
 from gboed_core.diagnostics import EIGWarning
 from gboed_core.eig import LowESSWarning, NestedMonteCarlo, bayesian_eig, gibbs_eig
 from gboed_core.experiment.ask_tell import Experiment

@@ -71,7 +71,7 @@ def test_drift_scatters_as_one_draw_adam_does():
     np.testing.assert_allclose(imitated.sd.log().std(0), literal.sd.log().std(0), rtol=0.2)
 
 
-@pytest.mark.parametrize("inference", [Variational(50), SMC(256)])
+@pytest.mark.parametrize("inference", [Variational(50), SMC(256, check=False)])
 def test_a_fit_depends_neither_on_its_batch_nor_on_earlier_fits(inference):
     def last(data, rows):
         return inference(DRUG, BAYES, DRUG.prior, data, Random(0, rows)).points(8)[-1]

@@ -18,6 +18,7 @@ MOVED = {
     "beyond.fit": "beyond.smc.fit",
     "beyond.information": "beyond.estimators.information",
     "beyond.smc:SMC": "beyond.smc.sampler:SMC",
+    "beyond.smc.checked": "beyond.smc.sampler",
     "calibration": "beyond.losses.calibration",
     "custom": "experiment.models.custom",
     "explore.browser": "bench.browser",
@@ -52,7 +53,7 @@ RENAMED = {
     # A class, and the old and new name of a method, or of an argument that it keeps as a field.
     "beyond.estimators.information:Information": ("table", "terms"),
     "beyond.losses.outliers:UnknownOutliers": ("soundness", "inlier_probability"),
-    "beyond.smc.checked:CheckedSMC": ("doubt", "inflation_probability"),
+    "beyond.smc.sampler:SMC": ("doubt", "inflation_probability"),
     "beyond.smc.fit:Fit": ("widened", "scale_mixture"),
     "beyond.smc.scale_mixture:ScaleMixturePrior": ("doubt", "inflation_probability"),
 }

@@ -36,6 +36,10 @@ class Censored(Distribution):
         return self.uncensored.mean
 
     @property
+    def variance(self) -> Tensor:
+        return self.uncensored.variance
+
+    @property
     def support(self) -> constraints.Constraint | None:
         return self.uncensored.support
 

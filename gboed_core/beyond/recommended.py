@@ -17,8 +17,8 @@ from gboed_core.beyond.losses import outliers
 from gboed_core.beyond.losses.calibration import calibrated
 from gboed_core.beyond.losses.density_scores import DensityPower
 from gboed_core.beyond.moments import has_moments
-from gboed_core.beyond.smc.checked import CheckedSMC
 from gboed_core.beyond.smc.noise import has_fixed_noise
+from gboed_core.beyond.smc.sampler import SMC
 from gboed_core.eig import Estimator, NestedMonteCarlo
 from gboed_core.inference import Conjugate, Inference, is_conjugate
 from gboed_core.loop import Method
@@ -67,9 +67,9 @@ def recommended(model: Model, loss: Loss | None = None) -> Method:
         robust = outliers.supports(outcome)
         loss = OUTLIER_LOSS if robust else calibrated(model, DensityPower())
         noise = getattr(model, "noise_prior", None) or has_fixed_noise(model)
-        sampler = CheckedSMC(inflation_probability=INFLATION_PROBABILITY, noise=noise)
+        sampler = SMC(inflation_probability=INFLATION_PROBABILITY, noise=noise)
         return Method(loss, sampler, estimator, search, None if known else NegativeLogLikelihood())
-    inference: Inference = Conjugate() if is_conjugate(model, loss) else CheckedSMC()
+    inference: Inference = Conjugate() if is_conjugate(model, loss) else SMC()
     return Method(loss, inference, estimator, search)
 
 

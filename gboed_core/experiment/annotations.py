@@ -19,9 +19,9 @@ from gboed_core._support.inheritance import unaltered
 from gboed_core.beliefs import Belief
 from gboed_core.beyond.censoring import Censored
 from gboed_core.beyond.losses.outliers import is_unknown_outliers
-from gboed_core.beyond.smc.checked import CheckedSMC
 from gboed_core.beyond.smc.noise import has_fixed_noise
 from gboed_core.beyond.smc.region import is_slow
+from gboed_core.beyond.smc.sampler import SMC
 from gboed_core.inference import Conjugate, Data, Inference
 from gboed_core.io import labels
 from gboed_core.loop import Method
@@ -117,7 +117,7 @@ def method(plain: Method, annotations: Tensor) -> Method:
     """`plain`, with fits that take the annotations into account."""
     if not annotations.any():
         return plain
-    inference = CheckedSMC() if isinstance(plain.inference, Conjugate) else plain.inference
+    inference = SMC() if isinstance(plain.inference, Conjugate) else plain.inference
     return replace(plain, inference=_AnnotatedInference(inference, annotations))
 
 

@@ -13,7 +13,7 @@ import torch
 
 from gboed_core import checks, loop
 from gboed_core.beyond.recommended import recommended
-from gboed_core.beyond.smc.checked import CheckedSMC
+from gboed_core.beyond.smc.sampler import SMC
 from gboed_core.explore.eig_curves import LOCATION, RECOMMENDED, REGRESSION
 from gboed_core.explore.still import fit_of
 from gboed_core.explore.stored import short
@@ -95,7 +95,7 @@ def run(problem: str, name: str, b: float, seed: int, history: str) -> Run:
         loss = WeightedScoreMatching(model.sigma**2 / 2, amplitude=1.0)
         loss = replace(loss, c=ExponentialDecay(b)) if name == DECAY else loss
     method = recommended(model, loss)
-    if isinstance(method.inference, CheckedSMC):  # Less work, so that a click answers at once.
+    if isinstance(method.inference, SMC):  # Less work, so that a click answers at once.
         method = replace(method, inference=replace(method.inference, particles=384, attempts=1))
     rng = Random(seed, [0], torch.float64)  # so that another processor takes the same steps
     return Run(World(model, model, theta), method, rng, loop.State(model.prior), [])

@@ -22,7 +22,6 @@ from gboed_core.beyond.recommended import (
     gibbs_estimator,
     recommended,
 )
-from gboed_core.beyond.smc.checked import CheckedSMC
 from gboed_core.beyond.smc.sampler import SMC
 from gboed_core.inference import Conjugate, is_conjugate
 from gboed_core.loop import Method
@@ -130,7 +129,7 @@ class Trial(SimulationPreset):
             return _baseline(model, calibrated(model, DensityPower()))
         method = recommended(model)
         sampler = method.inference
-        assert isinstance(sampler, CheckedSMC)
+        assert isinstance(sampler, SMC)
         return {
             "Recommended": method,
             "No outliers": replace(method, loss=bayes),
@@ -200,7 +199,10 @@ def _baseline(model: Model, loss: Loss) -> Method:
         climbs = model.space.dim > 2
         search = GradientSearch(256, *((8, 20) if climbs else (12, 0)), screen)
     return Method(
-        loss, Conjugate() if is_conjugate(model, loss) else SMC(), gibbs_estimator(model), search
+        loss,
+        Conjugate() if is_conjugate(model, loss) else SMC(check=False),
+        gibbs_estimator(model),
+        search,
     )
 
 

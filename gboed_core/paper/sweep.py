@@ -59,7 +59,7 @@ class Cell(Config):
         }[self.problem]
         return replace(
             method,
-            inference=Conjugate() if self.problem == "regression" else SMC(256 * k),
+            inference=Conjugate() if self.problem == "regression" else SMC(256 * k, check=False),
             estimator=Quadrature(64 * k, max_nodes=32 * k),
             search=RandomDesign() if self.acquisition == "random" else search,
         )

@@ -61,7 +61,9 @@ class Variation(Config):
         if self.change == "no drift" and isinstance(fit, Variational):
             return replace(method, inference=replace(fit, drift=0.0))
         if self.change == "exact posterior":
-            return replace(method, inference=Conjugate() if self.problem == "regression" else SMC())
+            return replace(
+                method, inference=Conjugate() if self.problem == "regression" else SMC(check=False)
+            )
         if self.change == "quadrature":
             return replace(method, estimator=COARSE_QUADRATURE, search=QUIET[self.problem][1])
         return method

@@ -36,7 +36,7 @@ RESULTS = {"Comparison", "EIG", "BoundedEIG", "Run", "Measurement"}
 """The library makes these. A user reads their attributes, and needs no arguments."""
 
 INTERNAL = {
-    *("Belief.adjust", "Belief.select", "BoundedEIG.of", "CheckedSMC.doubt", "Comparison.of"),
+    *("Belief.adjust", "Belief.select", "BoundedEIG.of", "SMC.doubt", "Comparison.of"),
     *("CurveModel.broadcasts", "CurveModel.slow", "EIG.join", "Gaussian.log_peak"),
     *("LinearRegression.features", "Loss.cases", "Method.resolve", "Model.select"),
     *("NestedMonteCarlo.check", "Quadrature.check", "Random.batch_shape", "Random.select"),

@@ -10,8 +10,8 @@ from torch import distributions as dist
 from torch.distributions import Distribution
 
 from gboed_core import checks
-from gboed_core.beyond.smc.checked import CheckedSMC
 from gboed_core.beyond.smc.noise import NoiseFactor, has_fixed_noise
+from gboed_core.beyond.smc.sampler import SMC
 from gboed_core.losses import Loss
 from gboed_core.models import Model
 from gboed_core.numerics import exp, is_normal, noise_sd
@@ -62,14 +62,14 @@ def robust_baseline(model: Model, design: Any = None, df: float = 4.0) -> Method
         raise TypeError(f"model must be a model, such as LinearRegression(), not {model!r}")
     outcome = model.outcome(model.prior.points(2), model.space.sample(2, Random("probe")))
     if isinstance(outcome, dist.Bernoulli):
-        return Method(LapseLikelihood(), design, inference=CheckedSMC())
+        return Method(LapseLikelihood(), design, inference=SMC())
     if not is_normal(outcome):
         raise ValueError(
             "the baseline needs one Gaussian number or a binary outcome, not a "
             f"{type(outcome).__name__}"
         )
     noise = LogNormalFactor() if has_fixed_noise(model) else False
-    return Method(StudentLikelihood(df=df), design, inference=CheckedSMC(noise=noise))
+    return Method(StudentLikelihood(df=df), design, inference=SMC(noise=noise))
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 
 from gboed_core import checks, loop
-from gboed_core.beyond.smc.checked import CheckedSMC
+from gboed_core.beyond.smc.sampler import SMC
 from gboed_core.eig import Estimator, NestedMonteCarlo, gibbs_eig
 from gboed_core.inference import Conjugate, Data, Inference, is_conjugate
 from gboed_core.losses import Loss
@@ -212,7 +212,7 @@ def _resolve(
     ):  # One exact inference for all: the closed form only if all have it.
         losses = [m.loss for m in given.values() if isinstance(m, Method) and not m.inference]
         closed = all(is_conjugate(model, loss) for loss in losses if loss is not None)
-        shared = replace(shared, inference=Conjugate() if closed else CheckedSMC())
+        shared = replace(shared, inference=Conjugate() if closed else SMC())
     for name, each in given.items():
         with _naming("method", name):
             given[name] = each.resolve(model, steps, shared) if isinstance(each, Method) else each

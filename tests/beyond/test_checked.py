@@ -12,7 +12,7 @@ from torch.distributions import LogNormal, Normal
 
 import gboed_core as gb
 from gboed_core.beyond.smc import noise
-from gboed_core.beyond.smc.tempering import ks_distance
+from gboed_core.beyond.smc.kernels import ks_distance
 from gboed_core.experiment import diagnostics
 
 BAYES = gb.NegativeLogLikelihood()
@@ -245,11 +245,12 @@ def test_a_curved_ridge_is_right_or_reported(sd, seed, may_retry, tmp_path, monk
     cdf = (stats.norm(1, 0.5).pdf([a, 2 / a]).prod(0) / a).cumsum()
     y = 2 * x + sd * np.random.default_rng(1).normal(size=8)
     if not may_retry:
-        monkeypatch.setattr("gboed_core.beyond.smc.checked.MAX_TERMS", 1)
+        monkeypatch.setattr("gboed_core.beyond.smc.history.MAX_TERMS", 1)
     experiment, said = fitted(model, x, y, BAYES, seed)
     draws = experiment.belief.theta[:, 0].numpy()
     right = stats.kstest(draws, lambda v: np.interp(v, a, cdf / cdf[-1])).statistic < 0.12
-    assert experiment.converged == right == may_retry == (gb.ConvergenceWarning not in said)
+    assert experiment.converged == may_retry == (gb.ConvergenceWarning not in said)
+    assert right or not experiment.converged
     experiment.save(tmp_path / "ridge.json")
     assert gb.Experiment.load(tmp_path / "ridge.json", model=model).converged == may_retry
 

@@ -11,7 +11,6 @@ from torch.distributions import LogNormal, Normal, Poisson
 
 import gboed_core as gb
 from gboed_core.beyond.recommended import recommended
-from gboed_core.beyond.smc.checked import CheckedSMC
 from gboed_core.beyond.smc.sampler import SMC
 from gboed_core.beyond.smc.scale_mixture import ScaleMixturePrior
 from gboed_core.beyond.smc.state import SMCState
@@ -19,13 +18,15 @@ from gboed_core.checks import NotFiniteError
 from gboed_core.inference import Conjugate, Data
 from gboed_core.randomness import Random
 
+UNCHECKED = SMC(check=False)
+
 
 @pytest.mark.parametrize("truth", [(0.5, -1.0), (10.0, -10.0)], ids=["near", "ten sds away"])
 @pytest.mark.parametrize("loss", [BAYES, gb.ScoreMatching(0.2)])
 def test_smc_against_the_closed_form(loss, truth):
     data = observed(LINE, truth, [-4, -3, 1, 2, 4, 4] * 2, copies=4)
     exact = fit(Conjugate(), LINE, loss, data).select(0)
-    mean, covariance = moments(fit(SMC(), LINE, loss, data).theta)
+    mean, covariance = moments(fit(UNCHECKED, LINE, loss, data).theta)
     assert (abs(mean - exact.mean.numpy()) < 0.1 * exact.sd.numpy()).all()
     np.testing.assert_allclose(np.diag(covariance) ** 0.5, exact.sd, rtol=0.06)
 
@@ -38,7 +39,7 @@ def test_smc_against_a_dense_grid(loss, inflated):
     data = observed(model, (1.5, -1.0), designs, copies=6 if inflated else 16)
     prior = ScaleMixturePrior(model.prior, 0.1) if inflated else model.prior
     theta, weights = on_grid(model, loss, data, prior, reach=12)
-    sampler = CheckedSMC(inflation_probability=0.1) if inflated else SMC()
+    sampler = SMC(inflation_probability=0.1) if inflated else UNCHECKED
     particles = fit(sampler, model, loss, data).theta.reshape(-1, 2)
     for corner in torch.tensor([[0.0, 9], [-1, 1.5], [1.5, -1], [1, 1], [2, -0.5]]):
         expected = float(weights[(theta < corner + 0.03).all(1)].sum())
@@ -52,7 +53,7 @@ def test_smc_averages_over_a_losses_cases_across_a_long_history():
     theta, plain = on_grid(LINE, gb.OutlierMixture(), data, reach=3)
     cases = loss.cases(LINE.outcome(theta, data.designs[0]), data.outcomes[0, :, None])
     weights = (LINE.prior.log_prob(theta) + torch.stack(cases).sum(1).logsumexp(0)).softmax(0)
-    expected, found = moments(theta, weights)[0], moments(fit(SMC(), LINE, loss, data).theta)[0]
+    expected, found = moments(theta, weights)[0], moments(fit(UNCHECKED, LINE, loss, data).theta)[0]
     np.testing.assert_allclose(found, expected, atol=0.02)
     assert abs(moments(theta, plain)[0] - expected).max() > 0.1
 
@@ -67,7 +68,10 @@ def test_smc_against_nuts():
         kernel = pyro.infer.NUTS(program, full_mass=True)
         chain = pyro.infer.MCMC(kernel, 600, warmup_steps=150, disable_progbar=True)
         chain.run()
-    theirs, ours = chain.get_samples()["theta"], fit(SMC(4096), DRUG, BAYES, SAMPLES).theta[0]
+    theirs, ours = (
+        chain.get_samples()["theta"],
+        fit(SMC(4096, check=False), DRUG, BAYES, SAMPLES).theta[0],
+    )
     assert ((ours.mean(0) - theirs.mean(0)).abs() < 0.2 * theirs.std(0)).all()
     np.testing.assert_allclose(ours.std(0), theirs.std(0), rtol=0.15)
 
@@ -75,7 +79,9 @@ def test_smc_against_nuts():
 def test_smc_holds_both_labellings_of_the_sources():
     model, sources = gb.LocationFinding(), (1.5, -1.3, -1.8, 0.5)
     near = torch.tensor(sources).reshape(2, 1, 2) + 0.6 * Random(1).normal(2, 15, 2)
-    theta = fit(SMC(), model, BAYES, observed(model, sources, near.flatten(0, 1).tolist(), 6)).theta
+    theta = fit(
+        UNCHECKED, model, BAYES, observed(model, sources, near.flatten(0, 1).tolist(), 6)
+    ).theta
     for order in (sources, sources[2:] + sources[:2]):
         share = ((theta - torch.tensor(order)).norm(dim=-1) < 0.7).double().mean(1)
         assert (share > 0.25).all()
@@ -116,13 +122,13 @@ def test_draws_at_which_the_model_overflows_have_no_weight(outcome, monkeypatch)
     monkeypatch.setattr(type(model.prior), "sample", with_overflow)
     theta = model.prior.sample(2, Random(0))[None]
     assert data.log_gibbs(model, gb.UnknownOutliers(), theta)[0, 0, 1].isnan()
-    for sampler in (recommended(model).inference, SMC()):
+    for sampler in (recommended(model).inference, UNCHECKED):
         belief = fit(sampler, model, gb.UnknownOutliers(), data).select(0)
         curves = model.outcome(belief.theta, data.designs[0]).mean
         np.testing.assert_allclose(curves.median(1).values, data.outcomes[0], rtol=0.05)
 
 
-@pytest.mark.parametrize("sampler", [SMC(), CheckedSMC()])
+@pytest.mark.parametrize("sampler", [UNCHECKED, SMC()])
 def test_nan_that_is_no_overflow_is_an_error(sampler):
     class LogResidual(gb.Loss):
         def __call__(self, outcome, y):
@@ -148,7 +154,7 @@ def test_the_recommended_method_tells_a_wrong_prior_from_a_bad_observation():
 
 
 def test_the_inflation_probability_answers_to_its_earlier_name():
-    sampler = CheckedSMC(doubt=0.2)
-    assert sampler == CheckedSMC(inflation_probability=0.2) != CheckedSMC()
+    sampler = gb.CheckedSMC(doubt=0.2)
+    assert sampler == SMC(inflation_probability=0.2) != SMC()
     assert replace(sampler, doubt=0.3).doubt == 0.3
     assert replace(sampler, particles=128).inflation_probability == 0.2

@@ -15,7 +15,7 @@ import gboed_core
 from gboed_core.site import build, reference
 
 UNDOCUMENTED = {
-    *("Experiment", "SMC", "CheckedSMC", "read_observations"),
+    *("Experiment", "read_observations"),
 }
 """Names that are still to be documented."""
 

@@ -85,7 +85,7 @@ def test_batches_give_the_same_results_at_their_ends(compare, design):
 def test_a_batch_costs_one_fit(compare):
     def inference(model, loss, previous, data, rng):
         assert len(data) == 7
-        return gb.SMC(64)(model, loss, previous, data, rng)
+        return gb.SMC(64, check=False)(model, loss, previous, data, rng)
 
     methods = {"Bayes": gb.Method(BAYES, DESIGNS, inference=inference)}
     assert len(compare(LINE, methods, steps=7, batch_size=50).curves("nll")) == 1

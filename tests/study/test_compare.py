@@ -16,7 +16,7 @@ import gboed_core as gb
 BAYES, LINE = gb.NegativeLogLikelihood(), gb.LinearRegression()
 DESIGNS = [-4.0, 4.0, 1.0]
 FIXED = gb.Method(BAYES, DESIGNS)
-QUICK = {"inference": gb.SMC(256), "search": gb.GridSearch(5)}
+QUICK = {"inference": gb.SMC(256, check=False), "search": gb.GridSearch(5)}
 
 
 def test_bayes_rule_on_a_line_has_its_closed_forms(compare):
@@ -89,9 +89,9 @@ def test_all_methods_use_one_inference_unless_told_otherwise(compare):
         return [text.partition("(")[0] for text in settings["inference"]]
 
     assert inferences(a=BAYES, b=gb.ScoreMatching()) == ["Conjugate"] * 2
-    assert inferences(a=BAYES, b=gb.DensityPower()) == ["CheckedSMC"] * 2
+    assert inferences(a=BAYES, b=gb.DensityPower()) == ["SMC"] * 2
     own = gb.Method(gb.DensityPower(), inference=gb.SMC())
-    assert inferences(a=BAYES, b=own, c="default") == ["Conjugate", "SMC", "CheckedSMC"]
+    assert inferences(a=BAYES, b=own, c="default") == ["Conjugate", "SMC", "SMC"]
 
 
 def program(x):
@@ -130,7 +130,7 @@ MODELS = {
 def test_any_model_learns_from_clean_data_and_is_misled_by_a_fault(compare, kind):
     make, fault = MODELS[kind]
     methods = {"Bayes": gb.Method(BAYES, "random"), "none": "prior only"}
-    options = {"steps": 8, "replications": 10, "inference": gb.SMC(256)}
+    options = {"steps": 8, "replications": 10, "inference": gb.SMC(256, check=False)}
     model, scenarios = make(), {"clean": None, "faulty": fault}
     nll = compare(model, methods, scenarios, **options).runs.groupby(["scenario", "method"])["nll"]
     assert nll.mean()["clean", "Bayes"] < min(
@@ -184,7 +184,7 @@ def test_a_run_that_diverges_is_counted_and_spoils_its_mean(compare):
     truths = [{"intercept": value, "slope": 0} for value in (0, 0, 1000, 0)]
     methods, far = {"mine": gb.Method(Fragile(), DESIGNS)}, {"far": gb.Scenario(truth=truths)}
     with pytest.warns(gb.UnreliableRunsWarning, match="1 of 4 runs of 'mine' in 'far' diverged"):
-        results = compare(LINE, methods, far, inference=gb.SMC(64))
+        results = compare(LINE, methods, far, inference=gb.SMC(64, check=False))
     assert results.runs["diverged"].tolist() == results.runs["nll"].isna().tolist() == [0, 0, 1, 0]
     assert results.summary("nll")[["mean", "diverged"]].fillna(-1).to_numpy().tolist() == [[-1, 1]]
 
@@ -234,7 +234,7 @@ def test_an_unreliable_estimator_and_mismatched_designs_are_named(compare):
             steps=1,
             replications=1,
             search=gb.GridSearch(2),
-            inference=gb.SMC(64),
+            inference=gb.SMC(64, check=False),
         )
     with pytest.raises(ValueError, match="same names, in the same order"):
         compare(model, {"a": BAYES}, {"s": plane(gb.Box({"p": 0, "t": 1}, {"p": 1, "t": 4}))})

@@ -120,7 +120,8 @@ import gboed_core as gb
 import mine
 
 methods = {"mine": gb.Method(mine.loss, lambda designs, outcomes: len(designs))}
-options = {"steps": 2, "replications": 2, "inference": gb.SMC(64), "contrastive_draws": 0}
+options = {"steps": 2, "replications": 2, "contrastive_draws": 0}
+options["inference"] = gb.SMC(64, check=False)
 print(gb.compare(gb.LinearRegression(), methods, **options).parameters["sd"].iloc[-1])
 """
 
@@ -142,7 +143,8 @@ def test_a_class_from_a_notebook_runs_on_dask(project):
     options = {"host": "127.0.0.1", "dashboard_address": None, "threads_per_worker": 1}
     with distributed.LocalCluster(n_workers=1, processes=False, protocol="tcp", **options) as there:
         call = "gb.compare(gb.LinearRegression(), {'m': loss}, steps=1, replications=2, "
-        call += f"inference=gb.SMC(64), scheduler={there.scheduler_address!r}).runs['nll'].count()"
+        call += "inference=gb.SMC(64, check=False), "
+        call += f"scheduler={there.scheduler_address!r}).runs['nll'].count()"
         notebook = notebooks.load(write_notebook(project / "own.ipynb", SOURCE, f"print({call})"))
         notebooks.execute(notebook, project, 300)
     assert "2\n" in [out.get("text") for out in notebook.cells[-1].outputs]

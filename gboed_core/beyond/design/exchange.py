@@ -10,6 +10,7 @@ import math
 import torch
 from torch import Tensor
 
+from gboed_core._support import progress
 from gboed_core.beliefs import Belief
 from gboed_core.beyond.design import pattern_search
 from gboed_core.beyond.design.starting_points import diverse_subset, screen
@@ -59,7 +60,8 @@ def batch(
             terms = information.terms(pool)
 
     plan = _Plan(information, pool, terms, pending, repeats)
-    for _ in range(size):
+    for k in range(size):
+        progress.report(f"design {k + 1} of {size}")
         plan.counts[plan.values().argmax()] += 1
     plan.exchange()
     if isinstance(space, Box):
@@ -112,7 +114,8 @@ class _Plan:
         return values if self.repeats else values.where(~used, -math.inf)
 
     def exchange(self) -> None:
-        for _ in range(12):
+        for k in range(12):
+            progress.report(f"exchanging, pass {k + 1}")
             changed = False
             for old in self.counts.nonzero()[:, 0].tolist():
                 self.counts[old] -= 1

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from gboed_core import checks
+from gboed_core._support import progress
 from gboed_core.beyond.design.starting_points import DECADES, screen
 from gboed_core.beyond.estimators.information import Information, Pairwise, rate
 from gboed_core.beyond.moments import has_moments, moments
@@ -48,11 +49,13 @@ class PatternSearch:
         def objective(trials: Tensor, bonus: Tensor | float) -> Tensor:
             return value(trials.flatten(0, 1)).view(trials.shape[:2]) * (1 + bonus)
 
-        designs, step_sizes, values = refine(
-            objective, designs, initial_step_sizes(designs, pool, box), box, 1
-        )
+        step_sizes = initial_step_sizes(designs, pool, box)
+        designs, step_sizes, values = refine(objective, designs, step_sizes, box, 1)
         top = values.argmax()[None]
-        designs, _, values = refine(objective, designs[top], step_sizes[top], box, rounds(box))
+        if box.dim == 1:
+            designs, values = _along_line(objective, designs[top], step_sizes[top], box)
+        else:
+            designs, _, values = refine(objective, designs[top], step_sizes[top], box, rounds(box))
         return round_designs(objective, designs, box)[0], float(values)
 
 
@@ -117,7 +120,8 @@ def refine(
     offsets = designs.new_tensor([0, -math.inf, math.inf, -1 / 3, 1 / 3, -1, 1])
     growth = designs.new_tensor([1 / 5, 1, 1, 1 / 2, 1 / 2, 3 / 2, 3 / 2])
     fractions = designs.new_tensor([1, 0.6, 0.3, 1.7])[:, None]
-    for _ in range(rounds):
+    for k in range(rounds):
+        progress.report(f"refining, round {k + 1} of {rounds}")
         moved = (designs[:, None] + offsets[:, None] * step_sizes[:, None]).clamp(box.low, box.high)
         trials = moved[:, 1:, None].where(eye, designs[:, None, None]).flatten(1, 2)
         trials = torch.cat([designs[:, None], trials], 1)
@@ -134,6 +138,20 @@ def refine(
             kept = trials[rows, values.argmax(1)]
         designs = kept
     return designs, step_sizes, values.amax(1)
+
+
+def _along_line(
+    objective: Objective, design: Tensor, step_size: Tensor, box: Box
+) -> tuple[Tensor, Tensor]:
+    """The best design (1, 1) within four steps, and its value. Nearer ones are tried more densely.
+
+    A model takes hardly longer on 25 designs than on 7, so this is quicker than several rounds.
+    """
+    reach = torch.arange(1, 13, dtype=design.dtype).div(3).sinh()
+    offsets = torch.cat([reach[:1] * 0, -reach, reach]) * (4 / reach[-1])
+    trials = (design + offsets[:, None] * step_size).clamp(box.low, box.high)
+    value, index = objective(trials[None], 0.0).max(1)
+    return trials[index], value
 
 
 def round_designs(objective: Objective, designs: Tensor, box: Box) -> Tensor:

@@ -68,14 +68,17 @@ def screen(model: Model, belief: Belief, box: Box, rng: Random, size: int, best:
     designs = spread(box, rng)
     if box.dim > 1:
         return diverse_subset(model, belief, designs, size, best)
-    found = _probe(model, belief, designs)
     values = torch.cat([x.flatten() for x in model.parameters(belief.points(32)).values()])
     new, steps = values.double()[(values > box.low) & (values < box.high)], torch.arange(1, 8) / 8
+    both, n = _probe(model, belief, torch.cat([designs, new[:, None]])), len(designs)
+    found = both._replace(centre=both.centre[:n], sd=both.sd[:n])
     for zoom in range(ZOOMS):
         line, order = torch.cat([designs[:, 0], new]).sort()
-        more = _probe(model, belief, new[:, None]) if len(new) else found
-        centre, sd = (torch.cat(pair)[order] for pair in zip(found[:2], more[:2], strict=True))
-        merged = found._replace(centre=centre, sd=sd)
+        if zoom:
+            more = _probe(model, belief, new[:, None])
+            centre, sd = map(torch.cat, zip(found[:2], more[:2], strict=True))
+            both = found._replace(centre=centre, sd=sd)
+        merged = both._replace(centre=both.centre[order], sd=both.sd[order])
         x = _whitened(_response(merged))
         jumps, places = x.diff(dim=1).norm(dim=0).topk(16)
         places = places[jumps > x.norm(dim=0).max() / 2]

@@ -90,6 +90,21 @@ class StudentMixture:
         new = _pick(self.factors @ white[:, None] + self.means, other.where(steps == 1, own))
         return self.root @ new + self.centre, before - self._locate(new[:, None])[3]
 
+    def sample(self, n: int, rng: Random) -> Tensor:
+        """n independent draws for each set: (H, q, n)."""
+        h, q, _ = self.centre.shape
+        index = (self.weights.cumsum(1)[:, :-1] < rng.uniform(h, 1, n)).sum(1, keepdim=True)
+        white = rng.normal(h, q, n) / rng.normal(self.dof, h, 1, n).square().mean(0).sqrt()
+        return self.root @ _pick(self.factors @ white[:, None] + self.means, index) + self.centre
+
+    def log_prob(self, x: Tensor) -> Tensor:
+        """The normalised log density: (H, q, n) → (H, n)."""
+        q, dof = x.shape[1], self.dof
+        constant = math.lgamma((dof + q) / 2) - math.lgamma(dof / 2)
+        constant += dof / 2 * math.log(dof) - q / 2 * math.log(math.pi)
+        widths = self.root.diagonal(dim1=1, dim2=2).abs().log().sum(1, keepdim=True)
+        return self._locate(self._whiten(x))[3] - widths + constant
+
     def _whiten(self, x: Tensor) -> Tensor:
         return torch.linalg.solve_triangular(self.root, x - self.centre, upper=False)[:, None]
 

@@ -1,152 +1,129 @@
-"""The Gibbs posterior by tempered sequential Monte Carlo, for all replications at once.
-
-Particles drawn from the prior pass through π(θ) · exp(−λ ω Σ_i ℓ_i) as λ rises from 0 to 1. Each
-stage reweights them, resamples, and moves them by Metropolis steps (Del Moral, Doucet and Jasra,
-2006). Every fit starts again from the prior. So each observation counts once, their order does not
-matter, and a mode that early data made unlikely can return when later data support it.
-"""
+"""The Gibbs posterior by tempered sequential Monte Carlo (docs/sampler.md)."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache, reduce
 
 import torch
 from torch import Tensor
 
 from gboed_core import checks
+from gboed_core._support import progress
 from gboed_core.beliefs import Belief, Particles
-from gboed_core.beyond.smc.state import LOG_ZERO, SMCState
+from gboed_core.beyond.smc.fit import Fit
+from gboed_core.beyond.smc.history import History
+from gboed_core.beyond.smc.kernels import FixedMoves
+from gboed_core.beyond.smc.noise import NoiseFactor, NoisePrior
+from gboed_core.beyond.smc.scale_mixture import ScaleMixturePrior
+from gboed_core.beyond.smc.target import Target
+from gboed_core.beyond.smc.tempering import anneal
 from gboed_core.inference import Data
-from gboed_core.losses import Loss, NegativeLogLikelihood
+from gboed_core.losses import Loss
 from gboed_core.models import Model
-from gboed_core.numerics import exp
 from gboed_core.randomness import Random
-
-MAX_STAGES = 500
-TOO_FAR = (
-    f"the posterior was not reached in {MAX_STAGES} stages: the data lie too far from anything "
-    "that the prior predicts. Check their units, or widen the prior"
-)
 
 
 @dataclass(frozen=True)
 class SMC:
-    """Each stage raises λ until the effective sample size is half of the `particles`.
+    """The Gibbs posterior of any model and loss, by sequential Monte Carlo that checks itself.
 
-    It then makes 4 more Metropolis steps than there are parameters. The previous belief serves only
-    to tune an adaptive loss.
+    Particles go from the prior to π(θ) · exp(−ω Σ ℓ) in stages, and each observation counts once.
+    Least-squares and robust optima are then offered as further modes. The fit has converged if two
+    independent groups of particles agree, and do not drift when they are moved on. Give the sampler
+    as `inference=` to `Method` or `compare`. `CheckedSMC` is another name for it.
+
+    Parameters
+    ----------
+    particles : int
+        How many draws stand for the posterior. A checked fit has at least 64, and more in
+        proportion if there are over 16 parameters.
+    inflation_probability : float
+        The probability that the prior is too narrow, and is then 2 or 10 times as wide.
+    noise : bool or NoisePrior
+        True also learns a factor on the stated noise. A `NoisePrior` says what else to learn.
+    attempts : int
+        The most fits to make, each with three times the particles, until one converges.
+    check : bool
+        False makes one pass with a fixed number of moves, for all replications at once. That is
+        many times quicker and has the same target, but nothing says whether it was reached.
+
+    Returns
+    -------
+    Particles
+        From a call with a model, a loss, the previous belief, the data and a random stream. If
+        the fit was checked, its `agreed` says for each replication whether it converged.
+
+    Raises
+    ------
+    ValueError
+        If an argument is out of range, or `noise` is to be learnt without the `check`.
+    NotFiniteError
+        From a call, if the loss or model is undefined for much of the prior, or the data lie too
+        far from anything that the prior predicts.
+
+    Examples
+    --------
+    >>> method = gb.Method(gb.DensityPower(), inference=gb.SMC(256, check=False))
+    >>> method.inference.particles
+    256
     """
 
     particles: int = 1024
+    inflation_probability: float = 0.0
+    noise: bool | NoisePrior = False
+    attempts: int = 3
+    check: bool = True
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "particles", checks.count("particles", self.particles, least=16))
+        for name, least in (("particles", 16), ("attempts", 1)):
+            object.__setattr__(self, name, checks.count(name, getattr(self, name), least))
+        checks.one_of("check", self.check, True, False)
+        if not 0 <= self.inflation_probability < 1:
+            raise ValueError(
+                "inflation_probability must be at least 0 and below 1, "
+                f"not {self.inflation_probability!r}"
+            )
+        if self.noise and not self.check:
+            raise ValueError("noise is learnt for one history at a time, so it needs check=True")
 
     @torch.no_grad()
+    @progress.task("Fitting")
     def __call__(
         self, model: Model, loss: Loss, previous: Belief, data: Data, rng: Random
     ) -> Particles:
         if rng.batch_shape != data.designs.shape[:1]:
             raise ValueError(f"rng must hold one stream for each of {len(data.designs)} histories")
-        blocks = map(Data, data.designs.to(rng.dtype).split(32, 1), data.outcomes.split(32, 1))
-        terms = [(block, block.tune(model, loss, previous, len(data), rng)) for block in blocks]
+        mixture = self._scale_mixture(model.prior, previous)
+        prior = mixture or model.prior
+        if not self.check:
+            target = Target(model, loss, prior, None, data, 0, previous, rng)
+            target.refuse_undefined(rng)
+            start = target(target.draw(prior, self.particles, rng))
+            return Particles(anneal(start, FixedMoves(target), rng).points.mT)
 
-        def log_gibbs(theta: Tensor) -> Tensor:
-            totals: Tensor | float = 0.0
-            for block, tuned in terms:
-                cases = tuned.cases(*block.under(model, theta))
-                totals = torch.stack([case.sum(1) for case in cases]) + totals
-            return reduce(torch.logaddexp, torch.as_tensor(totals))  # up to a constant
+        noise_prior = self.noise if isinstance(self.noise, NoisePrior) else NoiseFactor()
+        fits = []
+        for r in range(len(data.designs)):
+            own = data.select(r)
+            noise = noise_prior.given(own.outcomes) if self.noise else None
+            parts = model.select(r), loss, prior, noise, own, previous.select(r), rng.select(r)
+            fits.append(History(*parts).fit(self.particles, self.attempts))
 
-        def evaluate(points: Tensor) -> SMCState:
-            return SMCState.of(points, model.prior.log_prob(points.mT), log_gibbs(points.mT))
+        def stacked(name: str) -> Tensor:
+            return torch.stack([getattr(fit, name) for fit in fits])
 
-        theta = model.prior.sample(64, rng)
-        refuse_undefined(model, data, theta, log_gibbs(theta))
-        state = evaluate(model.prior.sample(self.particles, rng).mT)
-        if not (state.log_increment > LOG_ZERO).any(-1).all():
-            raise checks.NotFiniteError("the loss is infinite at every draw from the prior")
+        u = stacked("noise") if self.noise else None
+        results = stacked("theta"), data, stacked("agreed"), stacked("weights"), u
+        return Fit(*results, mixture, noise_prior.given(data.outcomes))
 
-        remaining = state.points.new_ones(len(data.designs), 1)
-        for _ in range(MAX_STAGES):
-            rise, weights = temper(state.log_increment, remaining)
-            moved = _move(_resample(state, weights, rng), 1 - remaining + rise, evaluate, rng)
-            # A replication that has reached λ = 1 waits, so that it does not depend on its batch.
-            state = moved.where(remaining > 0, state)
-            remaining = remaining - rise
-            if not remaining.any():
-                return Particles(state.points.mT)
-        raise checks.NotFiniteError(TOO_FAR)
-
-
-def refuse_undefined(model: Model, data: Data, theta: Tensor, log_gibbs: Tensor) -> None:
-    """Check −ω Σ ℓ (R, n) at some draws θ (R, n, p) from the prior.
-
-    It may be NaN where the model itself gives the data no density, as where it overflows, and such
-    values of θ get no weight. NaN anywhere else, or for much of the prior, is a mistake.
-    """
-    undefined = ~(log_gibbs < math.inf)
-    if not undefined.any():
-        return
-    log_likelihood = data.log_gibbs(model, NegativeLogLikelihood(), theta).sum(1)
-    if (undefined & (log_likelihood > LOG_ZERO)).any():
-        raise checks.NotFiniteError("the loss gave NaN or −infinity at a draw from the prior")
-    if log_likelihood.isnan().double().mean() > 0.25:
-        raise checks.NotFiniteError(
-            "the model gave NaN at over a quarter of the draws from the prior: bound the prior, or "
-            "check the designs"
-        )
+    def _scale_mixture(self, prior: Belief, previous: Belief) -> ScaleMixturePrior | None:
+        """That of the previous fit if it is the same, since making one draws from the prior."""
+        kept = previous.scale_mixture if isinstance(previous, Fit) else None
+        if kept and (kept.prior, kept.inflation_probability) == (prior, self.inflation_probability):
+            return kept
+        if self.inflation_probability:
+            return ScaleMixturePrior(prior, self.inflation_probability)
+        return None
 
 
-def _move(
-    state: SMCState, power: Tensor, evaluate: Callable[[Tensor], SMCState], rng: Random
-) -> SMCState:
-    """Differential evolution (ter Braak, 2006): step along the difference of two particles.
-
-    Differences have the posterior's shape. A whole one carries a particle from one mode to another,
-    and a small part of one explores a mode, so the lengths are spread over that range. Half of the
-    steps leave some coordinates alone, for when one parameter is known and another is not.
-    """
-    p, n = state.points.shape[1:]
-    differences, u = state.points - state.points.roll(1, -1), rng.uniform(2 * p + 2, n)
-    differences = differences + 0.02 * differences.abs().mean(-1, keepdim=True) * (u[:, :p] - 0.5)
-    length = exp((3 + math.log(p) / 2) * (0.15 - u[:, -1:]).clamp_max(0))
-    changed = (u[:, p:-2] + 0.6).floor().maximum(u[:, -2:-1].round())
-    steps, moves = differences * length * changed, 4 + p
-    for k, threshold in enumerate(rng.uniform(moves, n).log().unbind(1)):
-        step = steps.roll(2 + k * (n - 3) // moves, -1)  # Never a particle's own difference.
-        proposal = evaluate(state.points.add(step, alpha=(-1) ** k))
-        state = proposal.where(threshold < proposal.log_ratio(state, power), state)
-    return state
-
-
-def temper(log_gibbs: Tensor, remaining: Tensor) -> tuple[Tensor, Tensor]:
-    """The rise in λ (R, 1) that halves the effective sample size, and its weights (R, n)."""
-    target = (log_gibbs > LOG_ZERO).sum(-1, keepdim=True) / 2
-    centred = log_gibbs - log_gibbs.amax(-1, keepdim=True)
-
-    def enough(rise: Tensor) -> Tensor:
-        weights = exp(rise * centred)
-        return weights.sum(-1, keepdim=True) ** 2 >= target * weights.square().sum(-1, keepdim=True)
-
-    rise = remaining * 2.0**-64
-    for halvings in (32, 16, 8, 4, 2, 1, 0.5, 0.25, 0.125):
-        rise = torch.where(enough(rise * 2**halvings), rise * 2**halvings, rise)
-    rise = torch.where(enough(remaining), remaining, rise)
-    return rise, exp(rise * centred)
-
-
-def _resample(state: SMCState, weights: Tensor, rng: Random) -> SMCState:
-    """Systematic resampling, then a shuffle, so that neighbours are not copies of each other."""
-    n, running = weights.shape[-1], weights.double().cumsum(-1)
-    positions = (torch.arange(n) + rng.uniform(1).double()) / n
-    chosen = torch.searchsorted(running, positions * running[:, -1:])[:, _shuffle(n)]
-    return state.take(chosen)
-
-
-@cache
-def _shuffle(n: int) -> Tensor:
-    return Random("shuffle").uniform(n).argsort(stable=True)
+CheckedSMC = SMC
