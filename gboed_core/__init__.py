@@ -24,6 +24,7 @@ from gboed_core.experiment.diagnostics import (
 )
 from gboed_core.experiment.models.curve import CurveModel
 from gboed_core.experiment.models.custom import CustomModel, PyroModel
+from gboed_core.experiment.unchanged import ModelChangedWarning
 from gboed_core.io.observations import read_observations
 from gboed_core.losses import Loss, NegativeLogLikelihood, ScoreMatching, WeightedScoreMatching
 from gboed_core.models import LinearRegression, LocationFinding, Model, Pharmacokinetics
@@ -75,6 +76,7 @@ __all__ = [
     "LowESSWarning",
     "Method",
     "Model",
+    "ModelChangedWarning",
     "NegativeLogLikelihood",
     "NestedMonteCarlo",
     "NoiseWarning",

@@ -7,6 +7,7 @@ model's own. Its second is −1 for an outcome below a limit, 1 for one above a 
 
 from __future__ import annotations
 
+import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -19,6 +20,7 @@ from gboed_core._support.inheritance import unaltered
 from gboed_core.beliefs import Belief
 from gboed_core.beyond.censoring import Censored
 from gboed_core.beyond.losses.outliers import is_unknown_outliers
+from gboed_core.beyond.smc.fit import with_noise
 from gboed_core.beyond.smc.noise import has_fixed_noise
 from gboed_core.beyond.smc.region import is_slow
 from gboed_core.beyond.smc.sampler import SMC
@@ -27,7 +29,7 @@ from gboed_core.io import labels
 from gboed_core.loop import Method
 from gboed_core.losses import Loss, NegativeLogLikelihood
 from gboed_core.models import Model
-from gboed_core.numerics import is_normal
+from gboed_core.numerics import draw, is_normal
 from gboed_core.randomness import Random
 from gboed_core.spaces import Space
 
@@ -93,6 +95,27 @@ def refuse_unsupported(model: Model, loss: Loss, annotations: Tensor) -> None:
             f"{type(loss).__name__} gives no probability to a censored outcome: use the "
             "recommended method or NegativeLogLikelihood"
         )
+
+
+@torch.no_grad()
+def warn_of_censoring(
+    model: Model, belief: Belief, designs: Tensor, outcomes: Tensor, sides: Tensor
+) -> None:
+    """Warn if a design's outcome will probably be beyond all of the limits on one side so far."""
+    model, belief = with_noise(model, belief)
+    predicted = draw(model.outcome(belief.points(256), designs), Random("censoring"))
+    for side, word in ((-1, "below"), (1, "above")):
+        if not (sides == side).any():
+            continue
+        limit = side * (side * outcomes[sides == side]).max()
+        chance, row = (side * (predicted - limit) > 0).double().mean(1).max(0)
+        if chance > 0.7:
+            warnings.warn(
+                f"The outcome at the design {designs[row].squeeze(0).tolist()} will probably be "
+                f"{word} the limit of {limit:g}, and would then tell little. The choice of designs "
+                "does not allow for censoring: keep the design space to where it can be measured.",
+                stacklevel=4,
+            )
 
 
 def columns(annotations: Tensor) -> dict[str, Any]:

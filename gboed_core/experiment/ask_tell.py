@@ -198,7 +198,11 @@ class Experiment:
         """
         unchanged.check(self.model)
         size = 1 if n is None else checks.count("n", n)
-        batch = self._design_problem(pending, focus).solve(size).squeeze(1).numpy()
+        designs = self._design_problem(pending, focus).solve(size)
+        if self._annotations[:, 1].any():
+            limits = self._observed()[1], self._annotations[:, 1]
+            annotated.warn_of_censoring(self.model, self.belief, designs, *limits)
+        batch = designs.squeeze(1).numpy()
         return batch if n is not None else batch[0] if batch.ndim > 1 else float(batch[0])
 
     @torch.inference_mode(False)
@@ -247,6 +251,7 @@ class Experiment:
         >>> experiment.history["censored"].tolist()
         ['below', '', '']
         """
+        unchanged.check(self.model)
         dim, begun = self.model.space.dim, len(self._weights) > 0
         inputs = labels.convert("designs", designs, (dim,), self._design_names, begun)
         results = labels.convert("outcomes", outcomes, self._shape, self._outcome_names, begun)
@@ -293,6 +298,7 @@ class Experiment:
         >>> experiment.remove(-1)["outcome"].tolist()
         [21.0]
         """
+        unchanged.check(self.model)
         gone = labels.positions("rows", rows, len(self._weights))
         removed, kept = self.history.iloc[gone], torch.ones(len(self._weights), dtype=torch.bool)
         kept[gone] = False
@@ -553,8 +559,8 @@ class Experiment:
         """
         unchanged.check(self.model)
         space = self.model.space if self._candidates is None else Candidates(self._candidates)
-        observed = self._observed()
-        return plots.fit(self.model, self.belief, space, *observed, self._weights, ax, color)
+        observed = *self._observed(), self._weights, self._annotations[:, 1]
+        return plots.fit(self.model, self.belief, space, *observed, ax, color)
 
     def plot_eig(
         self,
@@ -609,7 +615,25 @@ class Experiment:
         return plots.posterior(self.model, self.belief)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the experiment as JSON. If that fails, an earlier file is left as it was."""
+        """Write the experiment as JSON. If that fails, an earlier file is left as it was.
+
+        Parameters
+        ----------
+        path : str or path
+            The file to write.
+
+        Raises
+        ------
+        OSError
+            If the file cannot be written.
+
+        Examples
+        --------
+        >>> import pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     gb.Experiment(gb.LinearRegression()).save(pathlib.Path(folder, "study.json"))
+        """
+        unchanged.check(self.model)
         settings = self.model, self._loss, self._seed, self._candidates, self._repeats
         names = self._design_names, self._outcome_names
         parts = self._estimator, self._search
@@ -626,7 +650,37 @@ class Experiment:
         estimator: Estimator | None = None,
         search: Search | None = None,
     ) -> Experiment:
-        """Resume a saved experiment. Any of these four that is your own must be given again."""
+        """Resume a saved experiment.
+
+        Parameters
+        ----------
+        path : str or path
+            A file that `save` wrote, in this release or an earlier one.
+        model, loss, estimator, search : optional
+            The file holds no code, so any of these that is your own must be given again.
+
+        Returns
+        -------
+        Experiment
+            The experiment as it was saved, with its history and posterior.
+
+        Raises
+        ------
+        ValueError
+            If the file is damaged or comes from a later release, or if a part of your own is
+            missing or differs from the one that was saved.
+        OSError
+            If the file cannot be opened.
+
+        Examples
+        --------
+        >>> import pathlib, tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     path = pathlib.Path(folder, "study.json")
+        ...     gb.Experiment(gb.LinearRegression(sigma=2)).save(path)
+        ...     gb.Experiment.load(path).model.sigma
+        2
+        """
         saved = saving.load(path, model, loss, estimator, search)
         experiment = cls(*saved[:3], candidates=saved.candidates, repeats=saved.repeats)
         experiment._estimator, experiment._search = saved.estimator, saved.search

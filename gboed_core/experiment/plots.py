@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _COLOURS = ("#117733", "#0072B2", "#D55E00", "#CC79A7", "#E69F00", "#56B4E9", "#332288", "#882255")
+_MARKERS = {0: ("o", "observed"), -1: ("v", "below this limit"), 1: ("^", "above this limit")}
 
 
 def fit(
@@ -29,10 +30,14 @@ def fit(
     designs: Tensor,
     outcomes: Tensor,
     weights: Tensor,
+    sides: Tensor,
     ax: Axes | None,
     color: str | None = None,
 ) -> Axes:
-    """A curve over a design that is one number, and otherwise a prediction for each observation."""
+    """A curve over a design that is one number, and otherwise a prediction for each observation.
+
+    `sides` is −1 or 1 for an outcome that is censored below or above its value, and otherwise 0.
+    """
     if space.dim == 1:
         span = torch.cat([space.grid(2), designs])
         grid = torch.linspace(span.min(), span.max(), 200, dtype=torch.float64)[:, None]
@@ -55,9 +60,12 @@ def fit(
             ax.locator_params(axis="x", integer=True)
         ax.plot(x, mean, "-" if space.dim == 1 else "_", color=colour, label=name)
         edge = colour if len(named) > 1 else "black"
-        for rows, face, kind in ((inliers, edge, "observed"), (~inliers, "none", "discounted")):
-            if rows.any():
-                ax.plot(at[rows], y[rows], "o", ms=5, mec=edge, mfc=face, label="_" * k + kind)
+        for side, (marker, kind) in _MARKERS.items():
+            for chosen, face, text in ((inliers, edge, kind), (~inliers, "none", "discounted")):
+                if (rows := chosen & (sides.numpy() == side)).any():
+                    ax.plot(
+                        at[rows], y[rows], marker, ms=5, mec=edge, mfc=face, label="_" * k + text
+                    )
     ax.set(xlabel=label, ylabel="outcome")
     ax.legend(frameon=False)
     return ax

@@ -1,4 +1,4 @@
-"""An experiment as a JSON file (the format is in docs/experiments.md).
+"""An experiment as a JSON file (the format is in docs/files.md).
 
 A file holds numbers and names, and no code. Built-in parts are rebuilt from their arguments. A
 user's own are given again, and a model or loss must reproduce the values that the file keeps of it.

@@ -24,8 +24,7 @@ class ModelChangedWarning(UserWarning):
     Examples
     --------
     >>> import warnings
-    >>> from gboed_core.experiment.unchanged import ModelChangedWarning
-    >>> warnings.simplefilter("error", ModelChangedWarning)
+    >>> warnings.simplefilter("error", gb.ModelChangedWarning)
     """
 
 
@@ -71,7 +70,8 @@ def _record(model: Model) -> tuple[_Probe, Tensor] | None:
         designs = space.sample(64, rng)
     else:
         designs = space.designs[:: 1 + len(space.designs) // 1024]
-    with suppress(ValueError, RuntimeError, IndexError):
+    # A subclass that is still being made may lack an attribute.
+    with suppress(ValueError, RuntimeError, IndexError, AttributeError):
         theta = model.prior.points(64)[:3]
         probe = _Probe(theta, designs, draw(model.outcome(theta, designs), rng))
         return probe, probe.answers(model)

@@ -26,7 +26,7 @@ TOPICS = {
         Fault study.world.Measurement""",
     "Warnings": """
         EIGWarning LowESSWarning ConvergenceWarning DiscountWarning NoiseWarning
-        PosteriorWarning InfluenceWarning
+        PosteriorWarning InfluenceWarning ModelChangedWarning
         UnreliableRunsWarning NotStoredWarning""",
     "Random numbers": "randomness.Random",
 }

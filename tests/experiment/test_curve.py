@@ -549,7 +549,7 @@ def test_a_design_at_which_it_fails_is_named_and_nothing_is_lost():
         ({"prior": PRIOR | {"k": stats.vonmises(2)}}, "vonmises_line"),
         ({"prior": PRIOR | {"noise": stats.norm()}, "noise": None}, "rename"),
         ({"noise": 0}, "noise must be a finite number above zero"),
-        ({"noise": "0.1"}, "noise must be a finite number above zero"),
+        ({"noise": "0.1"}, "noise must be one of .* not '0.1'"),
         ({"noise": [0.1, 0.2]}, "one sd for all designs"),
         ({"noise": stats.norm(1, 0.1)}, "above zero"),
     ],

@@ -182,6 +182,18 @@ def test_censored_outcomes_give_the_posterior_of_a_grid():
         assert_matches_grid(default, (-z * z / 2).sum(1))
 
 
+def test_a_design_that_will_be_censored_is_reported_and_limits_are_drawn():
+    y, below, above = censored_decay()
+    late, early = (gb.Experiment(decay(0.5), candidates=[t]) for t in (9, 2))
+    for each in (late, early):
+        each.tell(TIMES, y, below, above)
+    with pytest.warns(UserWarning, match="design 9.0 will probably be below the limit of 2,"):
+        late.ask()
+    assert early.ask() == 2
+    marks = {line.get_marker(): len(line.get_xdata()) for line in early.plot_fit().lines}
+    assert (marks["v"], marks["^"]) == (below.sum(), above.sum())
+
+
 def test_a_censored_outcome_can_be_an_outlier():
     y, below = decayed(lambda mean: 0.3), np.arange(24) == 2
     experiment = told(decay(0.3), TIMES, np.where(below, 0.1, y), below)

@@ -73,7 +73,7 @@ def test_the_examples_in_the_docs_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "assays.csv").write_text("Time;Conc\n0,5;9,1\n4;15,2\n")
     monkeypatch.setenv("GBOED_ROOT", str(tmp_path))
-    manual = ("experiments", "fits", "models", "files", "compare")
+    manual = ("experiments", "fits", "models", "noise", "files", "compare")
     for page in ("README.md", *(f"docs/{name}.md" for name in manual)):
         text, names = (ROOT / page).read_text(encoding="utf-8"), {"__name__": __name__}
         for code in re.findall(r"```python\n(.*?)```", text, re.DOTALL):

@@ -15,7 +15,11 @@ import gboed_core
 from gboed_core.site import build, reference
 
 UNDOCUMENTED = {
+<<<<<<< HEAD
     *("Experiment", "read_observations"),
+=======
+    *("SMC", "CheckedSMC", "UnknownOutliers"),
+>>>>>>> 21df1fa (Warn of a design that will be censored, and draw limits as triangles)
 }
 """Names that are still to be documented."""
 

@@ -14,6 +14,7 @@ from torch.distributions import Normal
 from gboed_core import checks
 from gboed_core.beliefs import Belief
 from gboed_core.beyond.smc.noise import NoiseForm
+from gboed_core.experiment import unchanged
 from gboed_core.experiment.models import noise as noises
 from gboed_core.experiment.models.arguments import Bound
 from gboed_core.experiment.models.domain import Curves
@@ -111,6 +112,7 @@ class CurveModel(Model):
         )
         self._prior, self._warned = _Prior(Marginals(named), self._curves), False
         self._try_noise()
+        unchanged.check(self)
 
     @property
     def prior(self) -> Belief:

@@ -21,6 +21,7 @@ from torch import Size, Tensor
 from torch.distributions import Distribution, biject_to
 
 from gboed_core.beliefs import Belief
+from gboed_core.experiment import unchanged
 from gboed_core.experiment.models import priors, pyro_sites
 from gboed_core.experiment.models.pyro_sites import Site
 from gboed_core.experiment.models.vectorise import Precision, leaves, over_pairs, over_rows
@@ -62,6 +63,7 @@ class _Program(Model):
         with _on_many(RuntimeError):
             theta = self.prior.sample(4, Random("check"))
         self._check(theta, examples)
+        unchanged.check(self)
 
     @abstractmethod
     def _run(self, site: Site, design: Tensor | None) -> Any:
