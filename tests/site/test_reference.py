@@ -14,16 +14,7 @@ from sphinx.ext.napoleon import NumpyDocstring
 import gboed_core
 from gboed_core.site import build, reference
 
-UNDOCUMENTED = {
-<<<<<<< HEAD
-    *("Experiment", "read_observations"),
-=======
-    *("SMC", "CheckedSMC", "UnknownOutliers"),
->>>>>>> 21df1fa (Warn of a design that will be censored, and draw limits as triangles)
-}
-"""Names that are still to be documented."""
-
-NAMES = [name for name in reference.names() if name not in UNDOCUMENTED]
+NAMES = reference.names()
 
 
 def arguments(thing):
