@@ -148,6 +148,7 @@ def test_wrong_noise_is_learnt_and_reported(factor, n):
         ratios.append([sd[1] / line.stderr, experiment.noise["median"] * 0.2 / residual])
         assert abs(middle[1] - line.slope) < line.stderr
         warned += gb.NoiseWarning in said
+        warned += factor == 3 and said == {gb.DiscountWarning}  # It can look like many outliers.
         assert list(experiment.posterior.index) == ["intercept", "slope"] and len(sd) == 2
     np.testing.assert_allclose(np.mean(ratios, 0), 1, atol=0.2)
     assert warned == 0 if factor == 1 else warned >= 7
@@ -179,16 +180,18 @@ def test_binary_data_are_fitted_as_by_bayes_and_survive_a_flipped_label():
     y = 1.0 * (np.random.default_rng(0).uniform(size=100) < special.expit(1.2 * x))
     density = stats.lognorm(0.5).pdf(b[:, 0]) * special.expit(b * x * (2 * y - 1)).prod(1)
     expected = np.average(b[:, 0], weights=density)
-    assert fitted(model, x, y)[0].posterior["mean"].b == pytest.approx(expected, rel=0.1)
+    median, _ = centre_and_sd(fitted(model, x, y)[0])
+    assert np.exp(median.item()) == pytest.approx(expected, rel=0.1)
 
-    x, y, log_b = np.append(x, 50), np.append(y, 0), np.linspace(-4, 6, 1000)
-    right = special.expit(np.exp(log_b)[:, None] * x * (2 * y - 1))
-    cases = (0.7, 0), (0.2, 0.01), (0.08, 0.05), (0.02, 0.3)
-    density = sum(chance * ((1 - rate) * right + rate / 2).prod(1) for chance, rate in cases)
-    density *= sum(w * stats.norm.pdf(log_b, 0, s) for w, s in ((0.9, 0.5), (0.08, 1), (0.02, 5)))
-    cdf, (experiment, _) = density.cumsum() / density.sum(), fitted(model, x, y)
-    draws = experiment.belief.theta[:, 0].numpy()
-    assert stats.kstest(draws, lambda v: np.interp(v, log_b, cdf)).statistic < 0.08
+    log_b, cases = np.linspace(-4, 6, 1000), ((0.6, 0), (0.15, 0.03), (0.17, 0.2), (0.08, 0.3))
+    prior = sum(w * stats.norm.pdf(log_b, 0, s) for w, s in ((0.9, 0.5), (0.08, 1), (0.02, 5)))
+    x, y = np.append(x, 50), np.append(y, 0)
+    for n in (100, 101):  # without the flipped label, and with it
+        right = special.expit(np.exp(log_b)[:, None] * x[:n] * (2 * y[:n] - 1))
+        density = prior * sum(p * ((1 - rate) * right + rate / 2).prod(1) for p, rate in cases)
+        cdf, (experiment, _) = density.cumsum() / density.sum(), fitted(model, x[:n], y[:n])
+        levels = np.interp(experiment.belief.theta[:, 0].numpy(), log_b, cdf)
+        assert stats.kstest(levels, "uniform").statistic < 0.08
     assert experiment.posterior.lower.b < expected < experiment.posterior.upper.b
     assert fitted(model, x, y, BAYES)[0].posterior.upper.b < expected
 
