@@ -67,7 +67,8 @@ class History:
     def _afresh(self, particles: int, attempts: int, alternatives: list[Tensor]) -> Fit:
         """Temper from the prior, with three times the particles whenever that fails.
 
-        A fit that explains the data badly is made twice, in case it missed a narrow mode.
+        A fit that explains the data badly is made twice, in case it missed a narrow mode. One that
+        was found twice, and failed only to settle, goes on from where it was.
         """
         target = self._target(self.noise)
         target.refuse_undefined(self._stream)
@@ -77,15 +78,24 @@ class History:
         size, last = max(64, particles, particles // 16 * problem.q) // 4 * 4, None
         if shortcut := self._from_least_squares(problem, size, alternatives):
             return shortcut
+        unsettled: SMCState | None = None
+        moves = AdaptiveMoves(target, target.follow)
         for attempt in range(attempts):
             if attempt and size * 3**attempt * len(self.data) > MAX_TERMS:
                 break
             with progress.task(f"attempt {attempt + 1}"):
-                moves = AdaptiveMoves(target, target.follow, 1 + attempt)
-                state = self._from_prior(target, moves, size * 3**attempt)
-                if not attempt and self._may_hide_outliers(state):
-                    alternatives.append(self._at_stated_noise(size))
-                state, twice = self._complete(state, moves, problem, alternatives)
+                moves = replace(
+                    moves, effort=1 + attempt, proposal=moves.proposal if unsettled else None
+                )
+                if unsettled:
+                    state = unsettled.take(torch.arange(3 * unsettled.size) // 3)
+                    state, twice = moves.settle(state, self._stream, 8), True
+                else:
+                    state = self._from_prior(target, moves, size * 3**attempt)
+                    if not attempt and self._may_hide_outliers(state):
+                        alternatives.append(self._at_stated_noise(size))
+                    state, twice = self._complete(state, moves, problem, alternatives)
+            unsettled = state if twice and not moves.agreed else None
             state = state.take(torch.arange(size) * 3**attempt)
             twice |= last is not None and agree(last, state)
             result = self._result(state, moves.agreed and twice)

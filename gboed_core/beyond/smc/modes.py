@@ -98,15 +98,18 @@ class Modes:
         higher = optima.log_density > first.state.log_density().median()
         wanted = higher | (optima.log_mass > first.log_mass - NEGLIGIBLE)
         wanted &= optima.log_mass > optima.log_mass.max() - NEGLIGIBLE - 2
-        known = self.parts if trusted else []
+        if trusted:
+            wanted &= _missed(self.parts, optima.points.mT, optima.log_density)
         for _ in range(MAX_OPTIMA):
-            wanted &= _missed(known, optima.points.mT, optima.log_density)
             if not wanted.any():
                 return
             k = int(optima.log_mass.where(wanted, -math.inf).argmax())
             grown = grow(problem, optima, k, max(512, first.state.size // 8 * 4), self.rng)
             self.parts.append(Approximation(grown, self.rng))
-            known, wanted[k] = self.parts[-1:], False
+            # Optima that differ from this one only in their noise are the same mode.
+            curves = optima.points[k].where(optima.of_noise, optima.points)
+            wanted &= self.parts[-1].misses(curves.mT, optima.log_density)
+            wanted[k] = False
 
     def merge(self, moves: AdaptiveMoves) -> SMCState:
         """Temper from an even mixture of the modes to the target, which gives each its mass.
