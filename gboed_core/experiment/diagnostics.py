@@ -113,4 +113,4 @@ def of(
 def remarks(model: Model, belief: Belief, warnings: list[UserWarning]) -> str:
     """What a displayed experiment says: the warnings, and what is worth knowing besides."""
     found = [*map(str, warnings), posterior_shape.modes(model, belief)]
-    return " ".join(filter(None, dict.fromkeys([*found, learnt_noise.form(model, belief)])))
+    return " ".join(filter(None, dict.fromkeys([*found, learnt_noise.form(belief)])))

@@ -44,19 +44,16 @@ def at(model: Model, belief: Belief, designs: Tensor) -> DataFrame:
     return DataFrame(index | values).set_index([*index])
 
 
-def form(model: Model, belief: Belief) -> str:
+def form(belief: Belief) -> str:
     """What to say if the noise has probably been found to grow with the mean."""
     if not isinstance(belief, Fit) or belief.noise is None:
         return ""
     prior = belief.noise_prior
     if not isinstance(prior, NoiseForm) or (belief.noise > 0).double().mean() < 0.9:
         return ""
-    sd, share = model.parameters(belief.theta)["noise"], prior.constant_share(belief.noise)
-    proportional = float((sd * (1 - share).sqrt()).median()) / prior.typical
     return (
-        f"The noise grows with the mean: its proportional part is about {100 * proportional:.2g}% "
-        f"of the mean. The parameter `noise` is the sd at a mean of {prior.typical:g}. See "
-        "noise_at()."
+        f"The noise grows with the mean. The parameter named noise is its sd at a mean of "
+        f"{prior.typical:g}, and noise_at() gives it elsewhere."
     )
 
 

@@ -31,7 +31,7 @@ def piled(model: Model, belief: Belief) -> str:
         side = float(skew[j].sign())
         inner, outer = (side * theta[:, j]).quantile(theta.new_tensor([0.1, 0.9])).tolist()
         probes = theta.median(0).values.repeat(5, 1)
-        probes[:, j] = side * theta.new_tensor([inner, outer, outer + 4, outer + 30, outer + 40])
+        probes[:, j] = side * theta.new_tensor([inner, outer, outer + 10, outer + 30, outer + 40])
         values = _named(model, probes)
         changed = [name for name, x in values.items() if x[0] != x[1]]
         if len(changed) != 1:

@@ -109,7 +109,8 @@ def save(path: str | os.PathLike[str], saved: Saved) -> None:
     }
     parts = {"estimator": _describe(saved.estimator), "search": _describe(saved.search)}
     learnt_form = isinstance(belief, Fit) and isinstance(belief.noise_prior, NoiseForm)
-    if saved.annotations.any() or learnt_form:
+    current = saved.loss is None and isinstance(belief, Fit) and not belief.outdated
+    if saved.annotations.any() or current:
         more = {"annotations": saved.annotations, "noise_form": learnt_form}
         record |= {"version": 4, **parts, **more}
     elif saved.estimator is not None or saved.search is not None:
@@ -195,9 +196,10 @@ def _restore(record: dict[str, Any], model: Any, loss: Any, estimator: Any, sear
     if record["belief"] is not None:
         data = Data(_batch(record["designs"]), _batch(record["outcomes"]))
         belief = _belief(record["belief"], model, applied(model, data, notes)[1], weights)
-        if record["noise_form"]:
-            assert isinstance(belief, Fit)
+        if isinstance(belief, Fit) and record["noise_form"]:
             belief = replace(belief, noise_prior=NoiseForm().given(data.outcomes))
+        if isinstance(belief, Fit) and loss is None and record["version"] < 4:
+            belief = replace(belief, outdated=True)  # Its prior for outliers was another.
         state = State(belief, data)
     settings = record["seed"], record["candidates"], record["repeats"]
     designs, outcomes = (tuple(record[f"{x}_names"] or ()) or None for x in ("design", "outcome"))

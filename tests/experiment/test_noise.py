@@ -134,6 +134,17 @@ def test_constant_noise_stays_constant_beside_outcomes_of_exactly_zero():
     assert sds.iloc[0] > 0.4 and sds.iloc[1] < 1.6
 
 
+def test_noise_that_grows_faster_than_the_mean_costs_no_row():
+    t = np.repeat(np.linspace(4, 21, 20), 3)
+    mean = logistic(t, 100, 0.4, 12)
+    y = mean + 0.002 * mean**2 * stats.norm.ppf(np.arange(60) * 23 % 60 / 60 + 0.008)
+    experiment = told(growth(None), t, y)
+    assert experiment.history["weight"].min() > 0.5
+    assert experiment.noise_at(t[[15, -1]])["median"].tolist() == pytest.approx(
+        0.002 * mean[[15, -1]] ** 2, rel=0.4
+    )
+
+
 def test_indometacin_keeps_its_rows_and_its_bands_hold_them():
     t, y = gb.read_observations(DATA / "public" / "indometh.csv", "time", "conc")
     scales = {"a": 2, "fast": 2, "b": 0.5, "slow": 0.2}

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 from dataclasses import dataclass, is_dataclass
 from pathlib import Path
 
@@ -135,7 +136,7 @@ def test_a_built_in_model_that_is_given_must_match(path):
         (lambda text: text[: len(text) // 2], "damaged"),
         (lambda text: "", "damaged"),
         (lambda text: text.replace("3.25", "32.5"), "checksum does not match"),
-        (lambda text: text.replace('"version": 2', '"version": 5'), "version 5.*upgrade gboed"),
+        (lambda text: re.sub(r'"version": \d', '"version": 5', text), "version 5.*upgrade gboed"),
         (lambda text: '{"cells": []}', "not a saved experiment"),
     ],
 )
@@ -217,6 +218,17 @@ def test_a_file_of_format_1_keeps_its_belief_and_then_learns_the_noise(tmp_path)
     ends = ["lower", "upper"]
     np.testing.assert_allclose(experiment.posterior[ends], fresh.posterior[ends], rtol=0.15)
     assert experiment.noise.upper > 1
+
+
+@pytest.mark.filterwarnings("ignore::gboed_core.NoiseWarning")
+def test_a_fit_by_an_earlier_method_is_kept_and_then_made_afresh(tmp_path):
+    old = gb.Experiment.load(SAMPLES.with_name("experiments_format_2") / "noisy.json")
+    old.save(tmp_path / "again.json")
+    again = gb.Experiment.load(tmp_path / "again.json")
+    assert again.belief.outdated and again.posterior.equals(old.posterior)
+    again.tell(1.0, again.predict(1.0)["mean"].to_numpy())
+    again.save(tmp_path / "again.json")
+    assert not gb.Experiment.load(tmp_path / "again.json").belief.outdated
 
 
 def test_a_file_of_format_2_keeps_the_noise_that_was_learnt():

@@ -20,7 +20,8 @@ class Fit(Particles):
 
     `agreed` (...) says whether the groups agreed, and `weights` (..., t) how much each observation
     counts. `noise` (..., n) is each particle's u, whose meaning the `noise_prior` gives; it is None
-    if the noise was taken as stated. `scale_mixture` is the prior, if it was inflated.
+    if the noise was taken as stated. `scale_mixture` is the prior, if it was inflated. An
+    `outdated` fit was made by an earlier release's method, so the next one must start afresh.
     """
 
     data: Data
@@ -29,6 +30,7 @@ class Fit(Particles):
     noise: Tensor | None = None
     scale_mixture: ScaleMixturePrior | None = None
     noise_prior: NoisePrior = field(default_factory=NoiseFactor)
+    outdated: bool = False
 
     def adjust(self, model: Model) -> Model:
         return at_usual_noise(model, self)
@@ -40,7 +42,7 @@ class Fit(Particles):
         noise = None if self.noise is None else self.noise[row]
         theta, agreed, weights = self.theta[row], self.agreed[row], self.weights[row]
         prior = self.noise_prior.given(data.outcomes)
-        return Fit(theta, data, agreed, weights, noise, self.scale_mixture, prior)
+        return Fit(theta, data, agreed, weights, noise, self.scale_mixture, prior, self.outdated)
 
 
 def noise_factors(belief: Belief) -> Tensor:

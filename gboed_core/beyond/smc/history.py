@@ -190,6 +190,7 @@ class History:
         old, known = previous.data, len(previous.data)
         return (
             bool(previous.agreed)
+            and not previous.outdated
             and not self.loss.adaptive
             and self.noise == (None if previous.noise is None else previous.noise_prior)
             and known < len(self.data)

@@ -59,15 +59,19 @@ class NoiseFactor(NoisePrior):
 
 @dataclass(frozen=True)
 class NoiseForm(NoisePrior):
-    """A Gaussian's variance is constant, or in part proportional to the square of its mean.
+    """A Gaussian's sd is constant, or grows with the size of its mean.
 
-    The model's own sd is that at a mean of the `typical` size. Means below the `smallest` size
-    count as that size. Otherwise an outcome of exactly zero, as at a dose of zero, would have no
-    noise, and would decide the form by itself.
+    As u rises the noise is constant, then combined, then proportional, and at last a power of the
+    mean. The model's parameter "noise" is the sd at a mean of the `typical` size.
+
+    Outcomes that are exactly zero, as before a dose, would be best explained by no noise at all,
+    and so would decide the form by themselves. So means below the `smallest` size count as that
+    size, and if the data have such `zeros` the power stays at 1.
     """
 
     typical: float = 1.0
     smallest: float = 1.0
+    zeros: bool = False
 
     def given(self, outcomes: Tensor) -> NoiseForm:
         """Both sizes are powers of two, so that most new observations leave them as they are."""
@@ -75,7 +79,8 @@ class NoiseForm(NoisePrior):
         if not len(sizes):
             return NoiseForm()
         typical, smallest = math.log2(sizes.median()), math.log2(sizes.min())
-        return NoiseForm(2.0 ** round(typical), 2.0 ** math.floor(smallest))
+        zeros = len(sizes) < outcomes.numel()
+        return NoiseForm(2.0 ** round(typical), 2.0 ** math.floor(smallest), zeros)
 
     def constant_share(self, u: Tensor) -> Tensor:
         """The share of the variance that is constant, at the typical mean.
@@ -87,7 +92,19 @@ class NoiseForm(NoisePrior):
     def revise(self, outcome: Distribution, u: Tensor) -> Distribution:
         share = self.constant_share(u)
         size = outcome.mean.abs().clamp_min(self.smallest) / self.typical
+        if not self.zeros:
+            size = exp(size.log() * (1 + 1.5 * (u - 1.5).clamp(0, 4 / 3)))
         return rescaled(outcome, (size * size * (1 - share) + share).sqrt())
+
+    def log_weight_with_outliers(self, model: Model, points: Tensor) -> Tensor:
+        """A proportional part far above 15% of the mean is improbable beside many outliers.
+
+        Outliers are measured in sds, so far ones would otherwise be evidence of such noise. The
+        `points` (..., q) of the `Rescaled` model end with u.
+        """
+        share = self.constant_share(points[..., -1])
+        part = model.parameters(points)["noise"] * (1 - share).sqrt()
+        return -0.5 * ((part / (0.15 * self.typical)).clamp_min(1).log() / 0.25).square()
 
 
 def rescaled(outcome: Distribution, by: Tensor) -> Distribution:

@@ -13,7 +13,7 @@ from gboed_core.beyond import censoring
 from gboed_core.beyond.losses.calibration import observation_weights
 from gboed_core.beyond.losses.outliers import UnknownOutliers, is_unknown_outliers
 from gboed_core.beyond.smc.fit import with_noise
-from gboed_core.beyond.smc.noise import NoisePrior, Rescaled
+from gboed_core.beyond.smc.noise import NoiseForm, NoisePrior, Rescaled
 from gboed_core.beyond.smc.region import Region
 from gboed_core.beyond.smc.state import LOG_ZERO, SMCState
 from gboed_core.inference import Data
@@ -106,6 +106,9 @@ class Target:
             sums.append(_by_case(loss, outcome, y, max(0, self.known - k * BLOCK)))
         old, new = reduce(torch.add, sums)
         old = old + _log_case_priors(loss, outcome)
+        if isinstance(self.noise, NoiseForm) and is_unknown_outliers(loss):
+            many = [case.rate > 0.1 for case in loss.options(outcome)]
+            old[many] += self.noise.log_weight_with_outliers(self.model, theta)
         total = reduce(torch.logaddexp, old + new)
         return torch.stack([reduce(torch.logaddexp, old) if self.known else 0 * old[0], total])
 
