@@ -173,11 +173,11 @@ class OneOutlier(Explorer):
     def panels(self, problem: str) -> list[dict[str, Any]]:
         limits = (-4.5, 8.5) if problem == SOURCE else (-9.5, 16.5)
         across = {"xlabel": "design ξ", "xlim": (-4.25, 4.25), "xticks": [-4, -2, 0, 2, 4]}
-        errors = {"xlabel": "its error, in noise sds", "xlim": (-13, 13), "xticks": [-10, 0, 10]}
+        errors = {"xlabel": "error, in noise sds", "xlim": (-13, 13), "xticks": [-10, 0, 10]}
         share = {"ylabel": "weight (Bayes = 1)", "ylim": (-0.04, 1.08)}
         return [
             {"title": "The fit", "ylabel": "outcome y", "ylim": limits, **across},
-            {"title": "The observation's weight", **share, **errors},
+            {"title": "The weight", **share, **errors},
             {"title": "The next design", "ylabel": "EIG (nats)", "ylim": (0, 1), **across},
         ]
 

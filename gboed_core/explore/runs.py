@@ -40,9 +40,9 @@ OUTLIER = 9
 
 STORED_SEEDS = range(3)
 STORED = {
-    REGRESSION: (["0" * k + "1" + "0" * (11 - k) for k in range(12)], "one outlier, anywhere"),
-    FAR: (["1" + "0" * 11, "00001" + "0" * 7], "one outlier, first or fifth"),
-    LOCATION: (["0001" * 5], "an outlier at every fourth step"),
+    REGRESSION: (["0" * k + "1" + "0" * (11 - k) for k in range(12)], "a single one at any step"),
+    FAR: (["1" + "0" * 11, "00001" + "0" * 7], "a single one at step 1 or 5"),
+    LOCATION: (["0001" * 5], "one at every fourth step"),
 }
 """The histories in the table beside the one with no outlier, and the same in words."""
 

@@ -139,7 +139,7 @@ def test_each_preset_is_the_librarys_and_survives_a_reload(show, name):
         ("one_outlier", "#an-inlier", {"error": 0}, []),
         ("one_outlier", "#preset=An+inlier&c=2", {"error": 0, "c": 2}, []),
         ("one_outlier", "#preset=Nothing", {}, ["No preset is “Nothing”"]),
-        ("step_through", "#b=1&history=111", {"b": 1}, ["“111” needs make teach", "one outlier"]),
+        ("step_through", "#b=1&history=111", {"b": 1}, ["“111” needs make teach", "a single one"]),
         ("step_through", "#seed=9&history=0001", {}, ["seed 9", "seeds 0, 1, 2"]),
         ("step_through", "#seed=99&history=0001", {}, ["seed must be a number from 0 to 9"]),
     ],

@@ -6,7 +6,7 @@ import os
 import shutil
 import socket
 from urllib.error import HTTPError
-from urllib.parse import urlencode
+from urllib.parse import parse_qsl, urlencode
 from urllib.request import ProxyHandler, build_opener
 
 import numpy as np
@@ -20,6 +20,7 @@ import gboed_core
 from gboed_core.bench import browser, latency
 from gboed_core.bench.browser import Screen
 from gboed_core.explore import EXPLORERS, StepThrough
+from gboed_core.explore.base import RECORD
 from gboed_core.report import style
 from gboed_core.site import build, home, server
 
@@ -193,6 +194,45 @@ def test_an_explorer_fits_a_projector_and_a_phone_and_leads_to_its_lesson(page, 
     title, lesson = EXPLORERS[name].lesson
     page.get_by_role("link", name=title).click()
     page.wait_for_url(f"**/{lesson}.html")
+
+
+def test_the_plans_links_and_a_presets_heading_set_the_sliders(page, site):
+    for name, kind in EXPLORERS.items():
+        page.goto((site / "docs/teaching.html").as_uri())
+        first, *others = kind.presets
+        links = [page.get_by_role("link", name=each.replace("'", "’")) for each in kind.presets]
+        addresses = [link.evaluate("a => a.href") for link in links]
+        links[0].click()
+        page.wait_for_url(f"**/{name}.html#*")
+        menu = Screen(page).control("preset").locator("option:checked")
+        assert menu.inner_text() == first and page.evaluate("scrollY") == 0
+        for preset, address in zip(others, addresses[1:], strict=True):
+            page.locator(f"h3 a[href='#{address.partition('#')[2]}']:visible").click()
+            menu.filter(has_text=preset).wait_for(state="attached")
+            assert page.url == address and page.evaluate("scrollY") == 0
+
+
+@pytest.mark.parametrize("lesson", range(2, 7))
+def test_a_lessons_explorers_are_live_and_are_those_of_its_cells(page, site, lesson):
+    (path,) = ROOT.glob(f"notebooks/lessons/0{lesson}_*.ipynb")
+    page.goto((site / path.relative_to(ROOT).with_suffix(".html")).as_uri())
+    cells = json.loads(path.read_text(encoding="utf-8"))["cells"]
+    outputs = (out for cell in cells for out in cell.get("outputs", []))
+    records = [out.get("metadata", {}).get(RECORD) for out in outputs]
+    records = [each for each in records if isinstance(each, dict)]
+    assert page.locator(".explorer").count() == len(records) > 0
+    for k, record in enumerate(records):
+        root, name = Screen(page, k).root, record.pop("name")
+        assert root.locator(".panel:has([data-shape=line])").count() == len(record.pop("panels"))
+        assert root.locator("input, select").count() == len(record.pop("controls"))
+        whole, _, settings = root.locator("a").evaluate("a => a.href").partition("#")
+        assert whole == (site / f"{name}.html").as_uri()
+        defaults = EXPLORERS[name]().defaults
+        changed = {key: str(x).lower() for key, x in record.items() if x != defaults[key]}
+        assert dict(parse_qsl(settings.lower())) == {
+            key: text.removesuffix(".0") for key, text in changed.items()
+        }
+    assert "live kernel" not in page.inner_text("body")
 
 
 def test_boed_shows_where_its_error_is_gboeds(page, site):

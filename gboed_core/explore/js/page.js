@@ -71,7 +71,7 @@ function followAddress(view, model, spec, warning) {
     const heading = section.querySelector("h2, h3, h4");
     if (heading && presetNamed(spec, section.id)) {
       const link = html("a", { href: `#${section.id}` }, heading.firstChild ?? "");
-      link.onclick = () => location.hash === link.hash && open();
+      link.addEventListener("click", () => location.hash === link.hash && open());
       heading.prepend(link);
       section.removeAttribute("id");
     }

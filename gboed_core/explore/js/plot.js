@@ -141,7 +141,7 @@ export class Plot {
         levels.map((t) => `M${left} ${py(t)}h-5`).join("");
       this.#axes.replaceChildren(
         svg("path", { d: `M${left} ${TOP}V${bottom}H${right}${notches}`, class: "frame" }),
-        text(middle, 18, panel.title, "title"),
+        text(width < 300 ? width / 2 + 10 : middle, 18, panel.title, "title"),
         text(middle, bottom + UNDER - 6, panel.xlabel),
         svg(
           "text",

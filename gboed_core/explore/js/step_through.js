@@ -78,7 +78,7 @@ function scene(state, { data, panels: stages, shown }, answer) {
   const notes = buttons && history.length === facts.steps ? [data.finished] : [];
   if (buttons && !answer) {
     notes.push(`This page replays stored runs, which have no outlier or ${facts.stored}.`);
-    notes.push("With make teach or in Jupyter, you can inject one at any step.");
+    notes.push("With make teach or in Jupyter, any observation can be an outlier.");
   }
   return { panels, marks, formula, numbers, notes };
 }
