@@ -7,7 +7,7 @@ dependencies:
   - python>=3.11
   - anywidget>=0.9.13
   - cloudpickle>=3
-  - ipywidgets>=8.1
+  - ipywidgets>=7.7.1
   - jupyter>=1.1
   - loky>=3.5
   - matplotlib>=3.8.4

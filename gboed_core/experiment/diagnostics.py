@@ -6,6 +6,7 @@ from gboed_core.beliefs import Belief
 from gboed_core.beyond.smc.fit import Fit
 from gboed_core.beyond.smc.region import is_truncated
 from gboed_core.experiment import discounts, influence, learnt_noise, posterior_shape, residuals
+from gboed_core.experiment.models.noise import NAMES
 from gboed_core.inference import Data
 from gboed_core.models import Model
 
@@ -97,12 +98,13 @@ def of(
         noise = noise or learnt_noise.revised(belief)
         noise = noise or learnt_noise.overdispersed(model, belief, data)
     # With few observations, separate modes are usual, and the next designs will tell them apart.
+    # So are two levels of the noise, one with outliers and one without. The display has both.
     enough = len(data) >= 3 * belief.points(2).shape[-1] + 2
     bound = posterior_shape.piled(model, belief)
     found = [
         (ConvergenceWarning, not converged(belief) and _NOT_CONVERGED),
         (PosteriorWarning, bound or (is_truncated(model, belief) and _TRUNCATED)),
-        (PosteriorWarning, enough and posterior_shape.modes(model, belief)),
+        (PosteriorWarning, enough and posterior_shape.modes(model, belief, NAMES.values())),
         (DiscountWarning, discount),
         (NoiseWarning, noise),
         (InfluenceWarning, fitted and influence.of(model, fitted)),

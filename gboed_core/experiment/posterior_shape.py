@@ -1,6 +1,7 @@
 """Checks for a posterior that its mean and sd do not describe. Each returns what to say, if so."""
 
 import math
+from collections.abc import Collection
 
 import torch
 from torch import Tensor
@@ -42,7 +43,7 @@ def piled(model: Model, belief: Belief) -> str:
             continue
         near, far = (model.prior.log_prob(probes[:3]).diff() / log_distance.diff()).tolist()
         distance, before = ((_named(model, t)[name] - bound).abs() for t in (theta, _prior(model)))
-        pressed = far > 0 and distance.mean() < 1.22 * math.sqrt(far) * distance.std()
+        pressed = far > 0 and distance.mean() < 1.18 * math.sqrt(far) * distance.std()
         if pressed and abs(near - far) < 0.3 * far and distance.median() < before.median() / 6:
             bound = 0.0 if abs(bound) < 1e-9 * abs(x[0]) else bound
             return (
@@ -54,8 +55,8 @@ def piled(model: Model, belief: Belief) -> str:
 
 
 @torch.no_grad()
-def modes(model: Model, belief: Belief) -> str:
-    """Does some coordinate of θ have two modes with a deep dip between, each of 5% or more?"""
+def modes(model: Model, belief: Belief, ignored: Collection[str] = ()) -> str:
+    """Has a parameter that is not `ignored` two modes of 5% or more, with a deep dip between?"""
     if not isinstance(belief, Particles):
         return ""
     theta = model.identified(belief.points(1024).double())
@@ -63,19 +64,23 @@ def modes(model: Model, belief: Belief) -> str:
     widths = ordered[k:] - ordered[:-k]
     peaks = widths.cummin(0).values.maximum(widths.flip(0).cummin(0).values.flip(0))
     dips = (widths / peaks).nan_to_num(0.0, 0.0)[(edge := round(0.05 * len(theta))) : -edge]
-    if not dips.max() > DIP:
-        return ""
-    place, j = divmod(int(dips.argmax()), theta.shape[1])
-    cut = ordered[edge + place : edge + place + k + 1 : k, j].mean()
-    small, large = sorted((theta[theta[:, j] < cut], theta[theta[:, j] >= cut]), key=len)
-    name, first, second = changes(model, large, small)[0]
-    share = len(small) / len(theta)
-    return (
-        f"The posterior has separate modes: {name} is about {first:.3g} with probability "
-        f"{1 - share:.2f}, and about {second:.3g} with probability {share:.2f}. Its mean may lie "
-        "between them, where the fit is poor. See plot_posterior(), and measure where the fits "
-        "differ or rule one out in the prior."
-    )
+    depths, places = dips.max(0)
+    for j in (depths > DIP).nonzero()[:, 0].tolist():
+        cut = ordered[edge + places[j] : edge + places[j] + k + 1 : k, j].mean()
+        small, large = sorted((theta[theta[:, j] < cut], theta[theta[:, j] >= cut]), key=len)
+        moved = large.clone()
+        moved[:, j] += small[:, j].median() - large[:, j].median()
+        for name, first, second in changes(model, large, moved):
+            if name in ignored:
+                continue
+            share = len(small) / len(theta)
+            return (
+                f"The posterior has separate modes: {name} is about {first:.3g} with probability "
+                f"{1 - share:.2f}, and about {second:.3g} with probability {share:.2f}. Its mean "
+                "may lie between them, where the fit is poor. See plot_posterior(), and measure "
+                "where the fits differ or rule one out in the prior."
+            )
+    return ""
 
 
 def changes(model: Model, before: Tensor, after: Tensor) -> list[tuple[str, float, float]]:

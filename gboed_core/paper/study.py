@@ -119,7 +119,7 @@ class Study:
         text = f"Kept in the output folder: {', '.join(paths)}"
         if self._publishing:  # the notebook will be stored, but without what goes to stderr
             print(f"Not published, as a parameter is not its default. {text}", file=sys.stderr)
-        elif changed or settings().reproducing:
+        elif changed or self.scale != "full" or settings().reproducing:
             display({"text/plain": text}, raw=True, metadata={FILE_RECORD: {"files": paths}})
 
     @property
