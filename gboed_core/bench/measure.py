@@ -6,7 +6,6 @@ scaled up from that, so only at 1 is its accuracy a fair comparison.
 """
 
 import statistics
-import sys
 import time
 from collections.abc import Callable
 from dataclasses import replace
@@ -23,6 +22,7 @@ from gboed_core.batch import workers
 from gboed_core.batch.store import Job
 from gboed_core.bench import plain
 from gboed_core.bench.svi import PyroSVI
+from gboed_core.bench.waits import peak_megabytes
 from gboed_core.gp_ucb import GPUCB
 from gboed_core.inference import Conjugate, Data
 from gboed_core.numerics import draw
@@ -52,9 +52,9 @@ def eig(loss: gb.Loss | None) -> Result:
     designs, estimator = model.space.grid(100), None if loss else plain.PyroNMC()
     estimate = partial(gb.gibbs_eig, model, loss or gb.NegativeLogLikelihood())
     estimate(designs[:1], estimator=gb.NestedMonteCarlo(100, 10) if loss else plain.PyroNMC(10, 10))
-    before = _peak_megabytes()
+    before = peak_megabytes()
     seconds, ours = _timed(lambda: estimate(designs, estimator=estimator), 9 if loss else 3)
-    result = {"seconds": seconds, "megabytes": _peak_megabytes() - before}
+    result = {"seconds": seconds, "megabytes": peak_megabytes() - before}
     if loss:
         direct = estimate(designs, estimator=gb.NestedMonteCarlo(interpolate=False))
         result["gap"] = float((ours.value - direct.value).abs().max())
@@ -150,7 +150,7 @@ def replication(problem: str, share: float = 1.0) -> Result:
 def worker(job: Job, replications: int) -> Result:
     """The peak memory of a process that computes one block."""
     job.simulate(range(replications))
-    return {"megabytes": _peak_megabytes()}
+    return {"megabytes": peak_megabytes()}
 
 
 def experiment(problem: str, dim: int | None = None) -> Result:
@@ -173,17 +173,3 @@ def _timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:
         result = work()
         times.append(time.process_time() - start)
     return statistics.median(times), result
-
-
-def _peak_megabytes() -> float:
-    """On Linux `ru_maxrss` would include the peak of the process that started this one."""
-    if sys.platform == "linux":
-        with open("/proc/self/status") as status:
-            return next(int(s.split()[1]) for s in status if s.startswith("VmHWM")) * 1024 / 1e6
-    if sys.platform == "win32":
-        import psutil
-
-        return psutil.Process().memory_info().peak_wset / 1e6
-    import resource  # Windows has none
-
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6

@@ -1,16 +1,16 @@
-"""How long a running experiment makes its user wait, here and in an earlier release.
+"""The time and memory of a running experiment, here and in the previous release.
 
-The measurements use only names that release 212bea5 has too. So this file is run as a script, on
-either version of the package: `python -m gboed_core.bench.waits` prints the two side by side.
+The measurements use only names that both have, so this file is run as a script on either package.
+Each checks its own answer, since a quick wrong one is worth nothing.
 """
 
-import json
 import os
 import statistics
 import subprocess
 import sys
 import tempfile
 import time
+import warnings
 import zipfile
 from pathlib import Path
 
@@ -20,11 +20,12 @@ from torch.distributions import LogNormal, Normal
 
 import gboed_core as gb
 
-RELEASE = "212bea5"
+RELEASE = "3e519cd"
+"""The commit of the previous release."""
 
 
-def hundredth() -> float:
-    """An `ask` and `tell` on a peak of three parameters: the median over observations 96 to 104."""
+def ask_and_tell(size: float) -> float:
+    """CPU seconds on a peak of three parameters: the median from the 96th observation on."""
     model = gb.CustomModel(
         {"height": LogNormal(0.0, 0.5), "centre": Normal(5.0, 1.0), "width": LogNormal(0.0, 0.3)},
         lambda x, height, centre, width: Normal(
@@ -38,25 +39,64 @@ def hundredth() -> float:
         experiment.tell(x, rng.normal(1.3 * np.exp(-(((x - 5.4) / 0.8) ** 2) / 2), 0.05))
 
     tell(rng.uniform(2, 8, 95))
-    for _ in range(9):
+    for _ in range(max(3, round(25 * size))):
         start = time.process_time()
         tell(experiment.ask())
         times.append(time.process_time() - start)
+    np.testing.assert_allclose(experiment.posterior["mean"], [1.3, 5.4, 0.8], atol=0.1)
     return statistics.median(times)
 
 
-def batch() -> float:
-    """`ask(100)` in pharmacokinetics, before any data."""
-    experiment, start = gb.Experiment(gb.Pharmacokinetics()), time.process_time()
-    experiment.ask(100)
-    return time.process_time() - start
+def linear_fit(size: float) -> float:
+    """CPU seconds of a default fit of 32 coefficients to 96 points."""
+    p, rng = max(3, round(32 * size)), np.random.default_rng(0)
+    x = rng.uniform(-1, 1, (3 * p, p))
+    y = x @ rng.normal(size=p) + 0.1 * rng.normal(size=3 * p)
+    prior, box = {"b": Normal(torch.zeros(p), 1.0)}, gb.Box([-1] * p, [1] * p)
+    experiment = gb.Experiment(gb.CustomModel(prior, lambda x, b: Normal(b @ x, 0.1), box))
+    start = time.process_time()
+    experiment.tell(x, y)
+    seconds = time.process_time() - start
+    covariance = np.linalg.inv(x.T @ x / 0.1**2 + np.eye(p))
+    error = experiment.posterior["mean"] - covariance @ x.T @ y / 0.1**2
+    np.testing.assert_array_less(abs(error), 0.5 * np.diag(covariance) ** 0.5)
+    return seconds
 
 
-WAITS = {"ask and tell at the hundredth observation": hundredth, "ask(100)": batch}
+def predict(size: float) -> float:
+    """The megabytes that `predict` at 100,000 designs adds to the process's peak."""
+    experiment, designs = gb.Experiment(gb.LinearRegression()), np.linspace(-4, 4, int(1e5 * size))
+    experiment.tell([1, 2, 3], [1, 2, 3])
+    few, before = experiment.predict(designs[-1:]), peak_megabytes()
+    many = experiment.predict(designs)
+    rise = peak_megabytes() - before
+    np.testing.assert_allclose(many.iloc[-1:], few, atol=0.5)
+    return rise
 
 
-def measure(release: str | None = None) -> dict[str, float] | None:
-    """CPU seconds of each wait, in a fresh process with one thread.
+def peak_megabytes() -> float:
+    """On Linux `ru_maxrss` would include the peak of the process that started this one."""
+    if sys.platform == "linux":
+        with open("/proc/self/status") as status:
+            return next(int(s.split()[1]) for s in status if s.startswith("VmHWM")) * 1024 / 1e6
+    if sys.platform == "win32":
+        import psutil
+
+        return psutil.Process().memory_info().peak_wset / 1e6
+    import resource  # Windows has none
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+
+
+WORK = {
+    "fit 32 linear coefficients to 96 points": (linear_fit, "s"),
+    "ask and tell on a peak of three parameters": (ask_and_tell, "s"),
+    "predict at 100,000 designs": (predict, "MB"),
+}
+
+
+def measure(work: str, release: str | None = None, size: float = 1.0) -> float | None:
+    """One piece of `WORK`, in a fresh process with one thread. A `size` below 1 shrinks it.
 
     A `release` is taken from the project's git history. Without that history the result is None.
     """
@@ -73,17 +113,10 @@ def measure(release: str | None = None) -> dict[str, float] | None:
                 files.extractall(root := Path(folder))
         threads = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
         environment = os.environ | threads | {"PYTHONPATH": str(root)}
-        script = [sys.executable, "-P", __file__, "--json"]
-        return json.loads(subprocess.check_output(script, env=environment))
+        script = [sys.executable, "-P", __file__, work, str(size)]
+        return float(subprocess.check_output(script, env=environment))
 
 
 if __name__ == "__main__":
-    if "--json" in sys.argv:
-        print(json.dumps({name: wait() for name, wait in WAITS.items()}))
-    else:
-        now, before = measure() or {}, measure(RELEASE)
-        for name, seconds in now.items():
-            past = (
-                before and f"{before[name]:.3g} s at {RELEASE}: {before[name] / seconds:.1f} times"
-            )
-            print(f"{name}: {seconds:.3g} s; {past or 'there is no git history to compare with'}")
+    warnings.simplefilter("ignore", UserWarning)
+    print(WORK[sys.argv[1]][0](float(sys.argv[2])))

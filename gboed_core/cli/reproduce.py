@@ -17,7 +17,7 @@ from gboed_core.cli.sweep import Execution
 from gboed_core.paper.notebook_parameters import folder_name
 from gboed_core.paper.study import Study
 
-BENCHMARKS = ("speed", "estimators")
+BENCHMARKS = ("speed", "estimators", "waiting_times")
 """They measure time, so they run one by one, after the others have finished."""
 
 KERNELS = 4

@@ -15,4 +15,10 @@ def test_the_benchmark_compares_like_with_like():
 
 
 def test_a_release_that_is_not_in_the_history_is_not_measured():
-    assert waits.measure("0" * 40) is None
+    assert waits.measure("predict at 100,000 designs", "0" * 40) is None
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("work", [waits.linear_fit, waits.predict])
+def test_a_sliver_of_each_wait_passes_its_own_check(work):
+    assert work(0.01) >= 0

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from gboed_core import checks
+from gboed_core._support import progress
 from gboed_core.eig import Estimator
 from gboed_core.randomness import Random
 from gboed_core.search import Utility, best
@@ -43,7 +44,8 @@ class GradientSearch:
 
         width, step_size = box.high - box.low, designs.new_full((len(designs), 1), 0.1)
         values, slopes = _value_and_slope(utility, designs)
-        for _ in range(self.steps):
+        for step in range(self.steps):
+            progress.report(f"step {step + 1} of {self.steps}")
             outward = torch.where(slopes > 0, designs >= box.high, designs <= box.low)
             uphill = torch.nn.functional.normalize(slopes * width * ~outward, dim=1, eps=1e-300)
             trial = (designs + step_size * width * uphill).clamp(box.low, box.high)
