@@ -1,7 +1,7 @@
 """The time and memory of a running experiment, here and in the previous release.
 
 The measurements use only names that both have, so this file is run as a script on either package.
-Each checks its own answer, since a quick wrong one is worth nothing.
+Those that fit or predict check their own answers, since a quick wrong one is worth nothing.
 """
 
 import os
@@ -12,6 +12,7 @@ import tempfile
 import time
 import warnings
 import zipfile
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -88,15 +89,20 @@ def peak_megabytes() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
 
 
-WORK = {
-    "fit 32 linear coefficients to 96 points": (linear_fit, "s"),
-    "ask and tell on a peak of three parameters": (ask_and_tell, "s"),
-    "predict at 100,000 designs": (predict, "MB"),
-}
+def batch(size: float) -> float:
+    """CPU seconds of `ask(100)` in pharmacokinetics, before any data."""
+    experiment, start = gb.Experiment(gb.Pharmacokinetics()), time.process_time()
+    experiment.ask(max(1, round(100 * size)))
+    return time.process_time() - start
 
 
-def measure(work: str, release: str | None = None, size: float = 1.0) -> float | None:
-    """One piece of `WORK`, in a fresh process with one thread. A `size` below 1 shrinks it.
+WORK = {each.__name__: each for each in (ask_and_tell, batch, linear_fit, predict)}
+
+
+def measure(
+    release: str | None = None, work: Sequence[str] = ("ask_and_tell", "batch"), size: float = 1.0
+) -> dict[str, float] | None:
+    """Each named piece of `WORK`, in a fresh process with one thread. A `size` below 1 shrinks it.
 
     A `release` is taken from the project's git history. Without that history the result is None.
     """
@@ -113,10 +119,10 @@ def measure(work: str, release: str | None = None, size: float = 1.0) -> float |
                 files.extractall(root := Path(folder))
         threads = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
         environment = os.environ | threads | {"PYTHONPATH": str(root)}
-        script = [sys.executable, "-P", __file__, work, str(size)]
-        return float(subprocess.check_output(script, env=environment))
+        script = [sys.executable, "-P", __file__, str(size)]
+        return {x: float(subprocess.check_output([*script, x], env=environment)) for x in work}
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", UserWarning)
-    print(WORK[sys.argv[1]][0](float(sys.argv[2])))
+    print(WORK[sys.argv[2]](float(sys.argv[1])))

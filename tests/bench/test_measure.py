@@ -15,7 +15,7 @@ def test_the_benchmark_compares_like_with_like():
 
 
 def test_a_release_that_is_not_in_the_history_is_not_measured():
-    assert waits.measure("predict at 100,000 designs", "0" * 40) is None
+    assert waits.measure("0" * 40) is None
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")

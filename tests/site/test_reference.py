@@ -27,7 +27,7 @@ def arguments(thing):
 
 def refuses_input(thing):
     """Does its own code, or that which builds it, raise an error or check an argument?"""
-    builders = [getattr(thing, name, None) for name in ("__init__", "__post_init__")]
+    builders = [inspect.unwrap(getattr(thing, x, None)) for x in ("__init__", "__post_init__")]
     ours = [x for x in builders if inspect.isfunction(x) and x.__code__.co_filename.endswith(".py")]
     code = "".join(map(inspect.getsource, ours if inspect.isclass(thing) else [thing]))
     return bool(re.search(r"^ +raise \w+[(\n]|\bchecks\.[a-z]", code, re.MULTILINE))
