@@ -16,8 +16,14 @@ from gboed_core.report import omega_and_c, style
 from gboed_core.report.forest import BAND
 from gboed_core.report.omega_and_c import AVERAGE, AVERAGED, Setting
 
-LABELS = {"best": "best on the map", "calibrated": "calibrated", "paper": "the paper's"}
-MARKERS = {"best": "*", "calibrated": "D", "paper": "s"}
+MARKS = {
+    "best": ("best on average", "*", 12),
+    "best under outliers": ("best under outliers", "o", 14),
+    "calibrated": ("calibrated", "D", 7),
+    "paper": ("the paper's main ω", "s", 11),
+    "second": ("its Tables 9 and 12", "^", 10),
+}
+"""The label, marker and size of each setting that is marked."""
 TITLES = {"location": "location, 2-D"}
 
 
@@ -29,19 +35,20 @@ def heat_maps(surveyed: pd.DataFrame) -> Figure:
         len(surveyed.query("problem == @p").groupby(["c", "b"], dropna=False)) for p in problems
     ]
     figure, axes = plt.subplots(
-        len(problems), len(columns), figsize=(11, 6.4), sharey="row", height_ratios=heights
+        len(problems), len(columns), figsize=(11, 6.8), sharey="row", height_ratios=heights
     )
     norm = SymLogNorm(0.1, vmin=-3, vmax=3)
     for row, problem in zip(axes, problems, strict=True):
         for ax, scenario in zip(row, columns, strict=True):
             rows = surveyed[(surveyed["problem"] == problem) & (surveyed["scenario"] == scenario)]
-            settings = (
-                omega_and_c.best(surveyed, problem),
-                omega_and_c.calibrated_setting(problem),
-                omega_and_c.papers_setting(problem, scenario),
-            )
-            image = _heat_map(ax, rows, dict(zip(LABELS, settings, strict=True)), norm)
-        row[0].set_ylabel(TITLES.get(problem, problem), weight="bold")
+            marked = omega_and_c.choices(surveyed, problem, scenario)
+            if second := omega_and_c.papers_second_setting(problem, scenario):
+                marked["second"] = second
+            image = _heat_map(ax, rows, marked, norm)
+        title = TITLES.get(problem, problem)
+        if problem == "location":
+            title += "\n(dots at c = 1 only)"
+        row[0].set_ylabel(title, weight="bold")
     for top, bottom, scenario in zip(axes[0], axes[-1], columns, strict=True):
         top.set_title(scenario)
         bottom.set_xlabel("learning rate ω")
@@ -51,9 +58,9 @@ def heat_maps(surveyed: pd.DataFrame) -> Figure:
     bar.set_ticks(ticks, labels=[f"{x:g}".replace("-", "−") for x in ticks])
     bar.minorticks_off()
     bar.set_label("GBOED's NLL − the lower of BOED's and no data's")
-    handles = [Line2D([], [], label=LABELS[name], **_outline(name)) for name in LABELS]
+    handles = [Line2D([], [], **_outline(name)) for name in MARKS]
     handles.append(Line2D([], [], color="k", marker=".", ls="", label="resists and learns"))
-    figure.legend(handles=handles, loc="outside upper center", ncols=4)
+    figure.legend(handles=handles, loc="outside upper center", ncols=len(handles))
     return figure
 
 
@@ -83,8 +90,9 @@ def _heat_map(ax: Axes, rows: pd.DataFrame, marked: Mapping[str, Setting], norm:
 
 
 def _outline(choice: str) -> dict[str, Any]:
-    size = {"best": 12, "calibrated": 7, "paper": 11}[choice]
-    return {"marker": MARKERS[choice], "ms": size, "mfc": "w", "mec": "k", "mew": 0.8, "ls": ""}
+    label, marker, size = MARKS[choice]
+    look = {"mfc": "none" if marker == "o" else "w", "mec": "k", "mew": 0.8, "ls": ""}
+    return {"label": label, "marker": marker, "ms": size, **look}
 
 
 def differences(confirmed: pd.DataFrame, rivals: Mapping[str, str], minimum: float) -> Figure:
@@ -93,25 +101,25 @@ def differences(confirmed: pd.DataFrame, rivals: Mapping[str, str], minimum: flo
     for problem, scenarios in confirmed.groupby("problem", sort=False)["scenario"]:
         for scenario in ("", *scenarios.unique()):
             places[problem, scenario] = len(places)
-    figure, axes = plt.subplots(1, len(rivals), figsize=(11, 6.2), sharey=True, sharex=True)
+    figure, axes = plt.subplots(1, len(rivals), figsize=(11, 7.6), sharey=True, sharex=True)
     for ax, (rival, title) in zip(axes, rivals.items(), strict=True):
         ax.set_xscale("symlog", linthresh=0.1, linscale=0.7)
         ax.axvspan(-minimum, minimum, color=BAND, lw=0)
         ax.axvline(0, color="0.6", lw=0.5)
-        for k, choice in enumerate(LABELS):
-            rows = confirmed[confirmed["choice"] == choice]
+        for k, (choice, rows) in enumerate(confirmed.groupby("choice", sort=False)):
+            label, marker, _ = MARKS[str(choice)]
             y = np.array(
                 [places[key] for key in zip(rows["problem"], rows["scenario"], strict=True)]
             )
             ax.errorbar(
                 rows["gibbs_nll"] - rows[f"{rival}_nll"],
-                y + 0.26 * (k - 1),
+                y + 0.21 * (k - 1.5),
                 xerr=rows[f"{rival}_nll_reach"],
-                fmt=MARKERS[choice],
+                fmt=marker,
                 ms=6 if choice == "best" else 3,
                 lw=1,
                 color=style.PALETTE[k],
-                label=LABELS[choice],
+                label=label,
             )
         rules = np.arange(len(places)) + 0.5
         ax.hlines(rules, 0, 1, color="0.85", lw=0.4, transform=ax.get_yaxis_transform())
@@ -123,8 +131,8 @@ def differences(confirmed: pd.DataFrame, rivals: Mapping[str, str], minimum: flo
         ax.spines["left"].set_visible(False)
     names = [scenario or TITLES.get(problem, problem) for problem, scenario in places]
     axes[0].set_yticks(range(len(places)), names)
-    for (_, scenario), label in zip(places, axes[0].get_yticklabels(), strict=True):
-        label.set_fontweight("normal" if scenario else "bold")
+    for (_, scenario), text in zip(places, axes[0].get_yticklabels(), strict=True):
+        text.set_fontweight("normal" if scenario else "bold")
     figure.supxlabel(
         "Paired difference in NLL with its 95% interval, on an axis that is logarithmic beyond "
         "0.1. A point to the left favours GBOED.",
@@ -132,5 +140,5 @@ def differences(confirmed: pd.DataFrame, rivals: Mapping[str, str], minimum: flo
     )
     handles = axes[0].get_legend_handles_labels()[0]
     handles.append(Patch(color=BAND, label="below the minimum effect"))
-    figure.legend(handles=handles, loc="outside upper center", ncols=4)
+    figure.legend(handles=handles, loc="outside upper center", ncols=len(handles))
     return figure

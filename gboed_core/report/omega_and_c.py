@@ -1,4 +1,4 @@
-"""The map over ω and c: its grids, the rule that chooses a setting, and its summary tables."""
+"""The map over ω and c: its grids, the criteria that choose a setting, and its summary tables."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -18,10 +18,11 @@ from gboed_core.paper.sweep import Cell
 from gboed_core.report import claims, controls
 
 RULES = ("gibbs", "beig", "random")
-CHOICES = ("best", "calibrated", "paper")
 RIGHT, NOISE, AVERAGE = "model right", "wrong noise", "average"
 AVERAGED = (RIGHT, "10% outliers", "30% outliers", NOISE)
-"""The scenarios that all three problems share. A setting is chosen by its mean NLL over them."""
+"""The scenarios that all three problems share."""
+CRITERIA = {"best": (AVERAGE,), "best under outliers": ("10% outliers", "30% outliers")}
+"""The two ways to choose a setting: by its mean NLL over these rows of the map."""
 
 
 class Setting(NamedTuple):
@@ -63,6 +64,8 @@ GRIDS = {
     "pharmacokinetics": _grid((0.1, 0.2, 0.3, 0.4, 0.6, 0.8, 1.0), WIDTHS, DECAYS[:1]),
     "location": _grid((0.2, 0.5, 0.8, 1.4), (1.0,), DECAYS[:1]),
 }
+FINER_GRID = _grid((0.1, 0.2, 0.3, 0.4, 0.5, 0.7, 1.0), WIDTHS[:2], DECAYS[:1])
+"""For location finding, whose runs cost too much to give every method a grid of this size."""
 RATES = {
     "regression": (0.0, 0.1, 0.3),
     "pharmacokinetics": (0.0, 0.1, 0.3, 0.5),
@@ -84,6 +87,14 @@ def papers_setting(problem: str, scenario: str) -> Setting:
     """Its leading loss. In pharmacokinetics its ω depends on whether the model is right."""
     omega = default_omega(problem, "well_specified" if scenario == RIGHT else "outliers")
     return Setting(omega, b=None if problem == "location" else 0.04)
+
+
+def papers_second_setting(problem: str, scenario: str) -> Setting | None:
+    """The same loss at the ω of the paper's Table 9 or 12. Regression has no such table."""
+    omegas = {"pharmacokinetics": 0.2 if scenario == NOISE else 0.4, "location": 0.1}
+    if problem not in omegas:
+        return None
+    return papers_setting(problem, scenario)._replace(omega=omegas[problem])
 
 
 @cache
@@ -124,18 +135,31 @@ def survey(
     return _summarise(problem, cells, replications, minimum).drop(columns="choice")
 
 
+def refine(seed: int, replications: int, minimum: Mapping[str, float]) -> pd.DataFrame:
+    """Location finding on its `FINER_GRID`, with designs by the Gibbs EIG alone.
+
+    The control has no c, so the controls of the settings with c = 1 are enough to tune its ω.
+    """
+    cells = {}
+    for name, boed in scenarios("location", seed).items():
+        for setting in FINER_GRID:
+            methods = ["gibbs", "boed", "prior"] + ["control"] * (setting.c == 1)
+            cells[setting, name] = {each: contenders(boed, setting)[each] for each in methods}
+    return _summarise("location", cells, replications, minimum).drop(columns="choice")
+
+
 def confirm(
     surveyed: pd.DataFrame, problem: str, seed: int, replications: int, minimum: Mapping[str, float]
 ) -> pd.DataFrame:
-    """The best setting of a survey, the one that `calibrated` picks and the paper's, run afresh.
+    """The two best settings of a survey, that of `calibrated` and the paper's, run afresh.
 
-    They get one more rival, "tuned": the control that had the lowest NLL in that survey.
+    They get one more rival, "tuned": the control that the same criterion chooses in that survey.
+    For the last two settings the criterion is the first.
     """
-    ours, theirs = (best(surveyed, problem, method) for method in ("gibbs", "control"))
     cells = {}
     for name, boed in scenarios(problem, seed).items():
-        settings = ours, calibrated_setting(problem), papers_setting(problem, name)
-        for choice, setting in zip(CHOICES, settings, strict=True):
+        for choice, setting in choices(surveyed, problem, name).items():
+            theirs = best(surveyed, problem, "control", choice if choice in CRITERIA else "best")
             cells[choice, name] = contenders(boed, setting) | {"tuned": control(boed, theirs)}
     return _summarise(problem, cells, replications, minimum)
 
@@ -143,12 +167,12 @@ def confirm(
 def check_numerics(
     surveyed: pd.DataFrame, problem: str, seed: int, replications: int
 ) -> pd.DataFrame:
-    """How far the NLL of two cells moves with a finer sampler, quadrature and search."""
+    """How far the NLL of three cells moves with a finer sampler, quadrature and search."""
     boed = scenarios(problem, seed)
-    cells = {
-        f"BOED, {RIGHT}": boed[RIGHT],
-        "best, 30% outliers": gboed(boed["30% outliers"], best(surveyed, problem)),
-    }
+    cells = {f"BOED, {RIGHT}": boed[RIGHT]}
+    for name in CRITERIA:
+        setting = best(surveyed, problem, criterion=name)
+        cells[f"{name}, 30% outliers"] = gboed(boed["30% outliers"], setting)
     finer = {name: replace(cell, fine=True) for name, cell in cells.items()}
     runs, rows = sweep.run([*cells.values(), *finer.values()], replications), []
     for name, cell in cells.items():
@@ -158,10 +182,23 @@ def check_numerics(
     return pd.DataFrame(rows)
 
 
-def best(surveyed: pd.DataFrame, problem: str, method: str = "gibbs") -> Setting:
-    """The setting at which a method has its lowest NLL on average. None that diverged can be."""
-    rows = surveyed[(surveyed["problem"] == problem) & (surveyed["scenario"] == AVERAGE)]
-    return Setting.of(rows.iloc[rows[f"{method}_nll"].argmin()])
+def best(
+    surveyed: pd.DataFrame, problem: str, method: str = "gibbs", criterion: str = "best"
+) -> Setting:
+    """The setting at which a method has its lowest mean NLL. None that diverged can be."""
+    rows = surveyed[surveyed["problem"] == problem]
+    parts = [rows[rows["scenario"] == name] for name in CRITERIA[criterion]]
+    nll = np.mean([part[f"{method}_nll"] for part in parts], 0)
+    return Setting.of(parts[0].iloc[np.nanargmin(nll)])
+
+
+def choices(surveyed: pd.DataFrame, problem: str, scenario: str) -> dict[str, Setting]:
+    """The settings that are run again on a new seed."""
+    chosen = {name: best(surveyed, problem, criterion=name) for name in CRITERIA}
+    return chosen | {
+        "calibrated": calibrated_setting(problem),
+        "paper": papers_setting(problem, scenario),
+    }
 
 
 def _summarise(
@@ -197,7 +234,7 @@ def _row(cell: Cell, runs: Mapping[str, Runs], minimum: Mapping[str, float]) -> 
     setting, ours = Setting(cell.omega, cell.c, cell.b), runs["gibbs"]
     power = _precision(cell.problem, setting)[1]
     diagnosis = controls.diagnose(
-        ours, runs["boed"], runs["prior"], runs["control"], power, minimum
+        ours, runs["boed"], runs["prior"], runs.get("control"), power, minimum
     )
     row = setting._asdict() | {"curvature": _short(power), "diagnosis": diagnosis}
     for method, theirs in runs.items():

@@ -1,4 +1,4 @@
-"""The map over ω and c: its cells, its rule for choosing, and its committed summaries."""
+"""The map over ω and c: its cells, its criteria for choosing, and its committed summaries."""
 
 import math
 from dataclasses import replace
@@ -10,12 +10,21 @@ import torch
 from toys import ROOT
 
 import gboed_core as gb
-from gboed_core.paper import sweep
+from gboed_core.numerics import draw
+from gboed_core.paper import published, sweep
 from gboed_core.paper.scenarios import PROBLEMS
 from gboed_core.paper.sweep import Cell
 from gboed_core.randomness import Random
-from gboed_core.report import claims, omega_and_c
-from gboed_core.report.omega_and_c import AVERAGE, GRIDS, Setting
+from gboed_core.report import claims, controls, omega_and_c
+from gboed_core.report.omega_and_c import (
+    AVERAGE,
+    CRITERIA,
+    FINER_GRID,
+    GRIDS,
+    NOISE,
+    RIGHT,
+    Setting,
+)
 
 BOED = Cell("regression", "outliers")
 
@@ -62,6 +71,35 @@ def test_the_calibrated_loss_is_the_one_at_its_place_on_the_map(problem):
     np.testing.assert_allclose(ours, theirs, rtol=0.025)  # ω has two digits, and is cubed
 
 
+@pytest.mark.parametrize(("problem", "in_the_mean"), [*zip(PROBLEMS, [1, 1.5, 3.1], strict=True)])
+def test_calibrated_matches_the_curvature_in_theta_and_not_that_in_the_mean(problem, in_the_mean):
+    """Weighted score matching has curvature 2ω r² / σ⁴ in the mean, and the likelihood 1 / σ²."""
+    setting, rng = omega_and_c.calibrated_setting(problem), Random(0, dtype=torch.float64)
+    cell = omega_and_c.gboed(Cell(problem, "outliers"), setting)
+    model = cell.world(0).model
+    theta, designs = model.prior.sample(1000, rng), model.space.sample(400, rng)
+    outcome = model.outcome(theta, designs)
+    mean, variance = outcome.loc, outcome.variance
+    predictive_variance = mean.var(1, keepdim=True) + variance.mean(1, keepdim=True)
+    z_squared = (draw(outcome, rng) - mean.mean(1, keepdim=True)) ** 2 / predictive_variance
+    ours, bayes = 2 * setting.omega**3 / (1 + z_squared) / variance**2, 1 / variance
+    steps = 1e-5 * torch.diag(theta.std(0))
+    slopes = sum((model.outcome(theta + step, designs).loc - mean) ** 2 for step in steps)
+    assert (ours * slopes).sum() / (bayes * slopes).sum() == pytest.approx(1, abs=0.15)
+    for ratio in (ours.sum() / bayes.sum(), controls.relative_curvature(cell)):
+        assert ratio == pytest.approx(in_the_mean, rel=0.12)
+
+
+@pytest.mark.parametrize(("table", "method"), [(9, "Exp-Decay b=0.04"), (12, "Laplante")])
+def test_the_second_marks_are_the_settings_of_tables_9_and_12(table, method):
+    names = {"well_specified": RIGHT, "outliers": "30% outliers", "wrong_noise": NOISE}
+    jobs = [job for row, job in published.jobs(table).items() if row.method == method]
+    assert {job.scenario for job in jobs} == set(names)
+    for job in jobs:
+        marked = omega_and_c.papers_second_setting(job.problem, names[job.scenario])
+        assert marked == Setting(job.omega, job.c, job.b)
+
+
 def test_stored_runs_are_told_apart_by_every_setting():
     cell = replace(BOED, loss="imq")
     changes = {"rate": 0.1, "seed": 1, "c": 2, "b": 0.1, "acquisition": "beig", "fine": True}
@@ -69,7 +107,7 @@ def test_stored_runs_are_told_apart_by_every_setting():
     assert len({sweep.prepare(each).identity for each in cells}) == len(cells) - 1
 
 
-def test_the_best_setting_is_best_on_average_has_not_diverged_and_is_run_afresh(monkeypatch):
+def test_each_criterion_has_its_own_choice_which_has_not_diverged_and_is_run_afresh(monkeypatch):
     def run(cells, replications):
         """ω = 0.5 is best but for one scenario, where 0.4 gains less than it loses elsewhere."""
 
@@ -85,19 +123,32 @@ def test_the_best_setting_is_best_on_average_has_not_diverged_and_is_run_afresh(
     monkeypatch.setitem(GRIDS, "regression", [Setting(omega, 3) for omega in (0.1, 0.4, 0.5)])
     surveyed = omega_and_c.survey("regression", 1, 3, claims.minimum_effects())
     confirmed = omega_and_c.confirm(surveyed, "regression", 2, 3, claims.minimum_effects())
-    chosen = confirmed.set_index(["choice", "scenario"]).loc["best", AVERAGE]
-    assert Setting.of(chosen) == Setting(0.5, 3) and chosen["gibbs_nll"] == 2
+    chosen = confirmed.set_index(["scenario", "choice"]).loc[AVERAGE]
+    assert Setting.of(chosen.loc["best"]) == Setting(0.5, 3) and chosen["gibbs_nll"]["best"] == 2
+    assert Setting.of(chosen.loc["best under outliers"]) == Setting(0.4, 3)
 
 
-def test_the_committed_map_is_whole_and_its_best_settings_are_the_confirmed_ones():
-    surveyed, confirmed = committed("omega_and_c"), committed("omega_and_c_held_out")
-    assert surveyed.filter(like="_nll").notna().all(axis=None)
-    for problem, rows in surveyed.groupby("problem"):
-        for scenario in (*omega_and_c.scenarios(problem, 0), AVERAGE):
-            settings = rows[rows["scenario"] == scenario].apply(Setting.of, axis=1)
-            assert list(settings) == GRIDS[problem]
-        chosen = confirmed[(confirmed["problem"] == problem) & (confirmed["choice"] == "best")]
-        assert set(chosen.apply(Setting.of, axis=1)) == {omega_and_c.best(surveyed, problem)}
+@pytest.mark.parametrize(
+    ("name", "problem", "grid"),
+    [("omega_and_c", *each) for each in GRIDS.items()]
+    + [("omega_and_c_location", "location", FINER_GRID)],
+)
+def test_the_committed_maps_are_whole(name, problem, grid):
+    rows = committed(name).query("problem == @problem")
+    for scenario in (*omega_and_c.scenarios(problem, 0), AVERAGE):
+        assert list(rows[rows["scenario"] == scenario].apply(Setting.of, axis=1)) == grid
+    if grid is FINER_GRID:
+        assert rows.pop("control_nll").notna().equals(rows["c"] == 1)
+    assert rows.filter(regex="_nll$").notna().all(axis=None)
+
+
+@pytest.mark.parametrize("problem", PROBLEMS)
+@pytest.mark.parametrize("criterion", CRITERIA)
+def test_the_held_out_settings_are_those_that_the_maps_choose(problem, criterion):
+    mapped = committed("omega_and_c_location" if problem == "location" else "omega_and_c")
+    rows = committed("omega_and_c_held_out").query("problem == @problem and choice == @criterion")
+    chosen = omega_and_c.best(mapped, problem, criterion=criterion)
+    assert set(rows.apply(Setting.of, axis=1)) == {chosen}
 
 
 def test_a_committed_score_is_what_the_library_gives_now():
