@@ -66,10 +66,10 @@ class InfluenceWarning(UserWarning):
 
 
 _NOT_CONVERGED = (
-    "The sampler did not converge: two independent runs gave different posteriors, so do not trust "
-    "this one. The data may leave several separate fits, or a thin curved ridge of them. Narrow "
-    "the prior, fix or combine parameters that the data cannot tell apart, or measure where the "
-    "fits differ."
+    "The sampler did not converge, so do not trust this posterior: its independent runs disagreed, "
+    "or its particles could not move freely or were still drifting. The data may leave several "
+    "separate fits, or a thin curved ridge of them. Narrow the prior, fix or combine parameters "
+    "that the data cannot tell apart, or measure where the fits differ."
 )
 _TRUNCATED = (
     "The posterior may be cut short: it lies at or beyond the edge of the prior, and the data "

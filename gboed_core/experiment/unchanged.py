@@ -34,11 +34,10 @@ class _Probe(NamedTuple):
     y: Tensor
 
     def answers(self, model: Model) -> Tensor:
-        """The likelihood, the prior and the parameters, as logs, so that units do not matter."""
+        """The likelihood and the prior, as logs, so that units do not matter."""
         found = [log_likelihood(model.outcome(self.theta, self.designs), self.y).flatten()]
         with suppress(NotImplementedError):
             found.append(model.prior.log_prob(self.theta))
-        found += [x.abs().log().flatten() for x in model.parameters(self.theta).values()]
         return torch.cat(found)
 
 

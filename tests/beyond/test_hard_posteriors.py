@@ -60,7 +60,7 @@ def test_noise_is_not_learnt_without_the_check():
 
 
 def test_the_telephone_calls_have_the_posterior_of_a_grid_at_every_seed():
-    """The grid uses the sampler's own target, so this tests the sampling and not the model."""
+    """The grid uses the sampler's own target, so it tests the sampling and not the model."""
     year, calls = public("phones")
     prior = {"a": stats.norm(0, 300), "b": stats.norm(0, 10)}
     model = gb.CurveModel(lambda x, a, b: a + b * x, prior, gb.Box(50, 73))
@@ -77,6 +77,8 @@ def test_the_telephone_calls_have_the_posterior_of_a_grid_at_every_seed():
     for experiment in experiments:
         assert experiment.converged
         assert distance(experiment.belief.theta[:, 1], grid[1], weights) < 0.1
+        # Robust regressions, such as MASS's rlm with method MM, give a slope of 1.1.
+        assert experiment.belief.theta[:, 1].median() == pytest.approx(1.1, abs=0.1)
 
 
 def thurber(x, b):

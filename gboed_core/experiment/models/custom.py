@@ -13,6 +13,7 @@ from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import lru_cache
 from functools import partial
 from typing import Any
 
@@ -162,6 +163,9 @@ class _Prior(Belief):
         draws = torch.stack([self._sample(n, Random(seed)) for seed in seeds])
         return draws.reshape(*rng.batch_shape, n, -1).to(rng.dtype)
 
+    def points(self, n: int) -> Tensor:
+        return _prior_points(self, n).clone()
+
     def _sample(self, n: int, rng: Random) -> Tensor:
         """Draw the parameters in turn, since the prior of one may depend on those before it."""
         shapes = self.model._shapes
@@ -183,6 +187,12 @@ class _Prior(Belief):
             return torch.stack([x.log_prob() for x in self.model._trace(theta)[1].values()]).sum()
 
         return over_rows(one, theta)
+
+
+@lru_cache(maxsize=8)
+def _prior_points(prior: _Prior, n: int) -> Tensor:
+    """They are kept, since the checks of every fit ask for them."""
+    return Belief.points(prior, n)
 
 
 class CustomModel(_Program):

@@ -29,10 +29,9 @@ class Precision(TorchFunctionMode):
         return self._cast(func(*self._cast(args), **(kwargs or {})))
 
     def _cast(self, x: Any) -> Any:
-        if type(x) in (list, tuple):
-            return type(x)(map(self._cast, x))
-        other = isinstance(x, Tensor) and x.dtype != self.dtype and x.is_floating_point()
-        return x.to(self.dtype) if other else x
+        if isinstance(x, Tensor):
+            return x.to(self.dtype) if x.dtype != self.dtype and x.is_floating_point() else x
+        return type(x)([self._cast(each) for each in x]) if type(x) in (list, tuple) else x
 
 
 def over_rows(function: Callable[[Tensor], Any], theta: Tensor) -> Any:
