@@ -24,7 +24,7 @@ class DiscountWarning(UserWarning):
 
 
 class NoiseWarning(UserWarning):
-    """The data scatter more than the model says, or less, or more in some places than in others.
+    """The data do not scatter about the curve as the model's noise says that they should.
 
     Examples
     --------
@@ -90,7 +90,10 @@ def of(
     Only the `recommended` method revises the noise, and has weights that mark outliers.
     """
     discounted, fitted = weights < 0.5, residuals.of(model, belief, data, weights)
-    discount, noise = discounts.most(discounted), fitted and learnt_noise.uneven(fitted)
+    discount, noise = discounts.most(discounted), learnt_noise.exact(model, belief)
+    if fitted:
+        noise = noise or (recommended and learnt_noise.unmeasured_zeros(fitted)) or ""
+        noise = noise or learnt_noise.uneven(fitted)
     if recommended:
         designs = data.designs[0, :, : model.space.dim]
         discount = discount or discounts.side_by_side(designs, discounted)
@@ -107,6 +110,7 @@ def of(
         (PosteriorWarning, enough and posterior_shape.modes(model, belief, NAMES.values())),
         (DiscountWarning, discount),
         (NoiseWarning, noise),
+        (NoiseWarning, fitted and learnt_noise.runs(fitted)),
         (InfluenceWarning, fitted and influence.of(model, fitted)),
     ]
     return [kind(text) for kind, text in found if text]

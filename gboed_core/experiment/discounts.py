@@ -31,7 +31,8 @@ def many(discounted: Tensor) -> str:
     return (
         f"{k} of {n} observations were set aside as outliers, which is more than a few bad "
         f"readings would explain (rows {listed(discounted.nonzero()[:, 0])}). If they are real, "
-        "the curve or the noise is wrong, or the data come from several groups: see plot_fit()."
+        "the curve or the noise is wrong, or the data come from several groups: see plot_fit(). "
+        "If the scatter is skewed, model the log of the outcome."
     )
 
 

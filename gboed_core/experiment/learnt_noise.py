@@ -15,7 +15,8 @@ from gboed_core.beyond.moments import base
 from gboed_core.beyond.smc.fit import Fit, noise_factors, with_noise
 from gboed_core.beyond.smc.noise import NoiseForm
 from gboed_core.experiment import summaries
-from gboed_core.experiment.residuals import Residuals, ranks
+from gboed_core.experiment.models.noise import FLOOR, NAMES
+from gboed_core.experiment.residuals import Residuals, listed, ranks
 from gboed_core.inference import Data
 from gboed_core.models import Model
 
@@ -54,6 +55,57 @@ def form(belief: Belief) -> str:
     return (
         f"The noise grows with the mean. The parameter named noise is its sd at a mean of "
         f"{prior.typical:g}, and noise_at() gives it elsewhere."
+    )
+
+
+def runs(residuals: Residuals) -> str:
+    """What to say if neighbouring residuals are alike, as they are about a curve that is wrong.
+
+    The statistic is the serial correlation of their normal scores, in the order of a coordinate of
+    the design or of the mean. Like that of `uneven`, it is averaged over the draws.
+    """
+    n = len(residuals.z)
+    if n < 10 or residuals.z.square().mean() < 0.4:  # Far below the noise, runs do no harm.
+        return ""
+    scores = torch.special.ndtri(ranks(residuals.z))
+    scores = scores / scores.square().mean(0).sqrt()
+    found = {}
+    for name, x in residuals.covariates.items():
+        ordered = scores[x.argsort(stable=True)]
+        found[name] = float((ordered[1:] * ordered[:-1]).sum(0).mean()) / math.sqrt(n)
+    name = max(found, key=lambda k: found[k])
+    if not found[name] > 2.3 + math.log(len(found)) / 4:
+        return ""
+    return (
+        f"In the order of {name}, the observations lie above and below the fit in long runs. So "
+        "the curve does not fit, or the errors are not independent. The fit takes that for noise, "
+        "and the parameters may be far off: see plot_fit()."
+    )
+
+
+def exact(model: Model, belief: Belief) -> str:
+    """What to say if a learnt noise has shrunk to about its floor."""
+    now = model.parameters(belief.points(64))
+    for name in now.keys() & NAMES.values():
+        before = model.parameters(model.prior.points(256))[name]
+        if now[name].median() < 10 * FLOOR * before.median():
+            return (
+                f"The curve passes exactly through so many observations that {name} is next to "
+                "zero, so the intervals are far too narrow for measurements. State the noise, or "
+                "leave out values that were not measured, or give zeros as censored."
+            )
+    return ""
+
+
+def unmeasured_zeros(residuals: Residuals) -> str:
+    """What to say if several outcomes are zero where the mean must be, as before a dose."""
+    rows = residuals.rows[((residuals.mean == 0) & (residuals.z == 0)).all(1)]
+    if len(rows) < 3:
+        return ""
+    return (
+        f"Rows {listed(rows)} are exactly zero where the curve is zero too. They say nothing about "
+        "the curve, but they make the noise seem small, so that good observations may be taken for "
+        "outliers. Leave them out."
     )
 
 

@@ -98,6 +98,36 @@ def test_one_mode_of_any_shape_is_not_taken_for_two(family):
     assert "slope" in posterior_shape.modes(gb.LinearRegression(), Particles(theta))
 
 
+def decay(t, a, k):
+    return a * np.exp(-k * t)
+
+
+DECAY = {"a": stats.lognorm(0.5, scale=10), "k": stats.lognorm(0.5, scale=0.3)}
+
+
+def test_a_wrong_curve_is_reported_and_not_hidden_in_the_noise():
+    model, t = gb.CurveModel(decay, DECAY, gb.Box(0, 10)), np.linspace(0, 10, 24)
+    scatter = 1 + 0.05 * errors(24)
+    assert "in long runs" in said(model, t, (decay(t, 10, 1.2) + decay(t, 2, 0.3)) * scatter)
+    assert not said(model, t, decay(t, 10, 0.4) * scatter)
+
+
+def test_data_that_fit_exactly_end_in_a_warning_or_at_their_rounding():
+    x = np.arange(1.0, 9)
+    assert "passes exactly through" in said(line("additive"), x, 2 * x)
+    rounded = gb.Experiment(line(None))
+    rounded.tell(x, 2 * x)
+    assert rounded.noise_at(4)["median"].item() == pytest.approx(12**-0.5)
+
+
+def test_zeros_before_a_dose_are_named():
+    model = gb.CurveModel(lambda t, a, k: t * decay(t, a, k), DECAY, gb.Box(0, 10))
+    t = np.tile([0, 1, 3, 8.0], 5)
+    y = t * decay(t, 12, 0.3) + 0.3 * errors(20)
+    assert "Rows 0, 4, 8, 12, 16 are exactly zero" in said(model, t, y * (t > 0))
+    assert "exactly zero" not in said(model, t, y)
+
+
 def test_four_giant_stars_are_named_for_reversing_the_slope():
     x, y = gb.read_observations(STARS, "temperature", "light")
     found, giants = said(line(None, 3, 5), x, y), x < 3.6

@@ -66,12 +66,14 @@ class NoiseForm(NoisePrior):
 
     Outcomes that are exactly zero, as before a dose, would be best explained by no noise at all,
     and so would decide the form by themselves. So means below the `smallest` size count as that
-    size, and if the data have such `zeros` the power stays at 1.
+    size, and if the data have such `zeros` the power stays at 1. Nor is the sd ever below that of
+    the data's `rounding`.
     """
 
     typical: float = 1.0
     smallest: float = 1.0
     zeros: bool = False
+    rounding: float = 0.0
 
     def given(self, outcomes: Tensor) -> NoiseForm:
         """Both sizes are powers of two, so that most new observations leave them as they are."""
@@ -80,7 +82,8 @@ class NoiseForm(NoisePrior):
             return NoiseForm()
         typical, smallest = math.log2(sizes.median()), math.log2(sizes.min())
         zeros = len(sizes) < outcomes.numel()
-        return NoiseForm(2.0 ** round(typical), 2.0 ** math.floor(smallest), zeros)
+        rounding = _last_decimal(sizes.double()) / math.sqrt(12)
+        return NoiseForm(2.0 ** round(typical), 2.0 ** math.floor(smallest), zeros, rounding)
 
     def constant_share(self, u: Tensor) -> Tensor:
         """The share of the variance that is constant, at the typical mean.
@@ -90,11 +93,16 @@ class NoiseForm(NoisePrior):
         return exp(-6 * u.clamp(0, 3).square())
 
     def revise(self, outcome: Distribution, u: Tensor) -> Distribution:
-        share = self.constant_share(u)
-        size = outcome.mean.abs().clamp_min(self.smallest) / self.typical
+        assert isinstance(outcome, dist.Normal | Censored)
+        normal = outcome.uncensored if isinstance(outcome, Censored) else outcome
+        share, sd = self.constant_share(u), normal.scale
+        size = normal.loc.abs().clamp_min(self.smallest) / self.typical
         if not self.zeros:
-            size = exp(size.log() * (1 + 1.5 * (u - 1.5).clamp(0, 4 / 3)))
-        return rescaled(outcome, (size * size * (1 - share) + share).sqrt())
+            # A power may not take the sd beyond 40% of the mean, where it would hide a wrong curve.
+            powered = exp(size.log() * (1 + 1.5 * (u - 1.5).clamp(0, 4 / 3)))
+            size = powered.minimum(size * (0.4 * self.typical / sd).clamp_min(1))
+        by = (size * size * (1 - share) + share).sqrt()
+        return rescaled(outcome, by.maximum(self.rounding / sd) if self.rounding else by)
 
     def log_weight_with_outliers(self, model: Model, points: Tensor) -> Tensor:
         """A proportional part far above 15% of the mean is improbable beside many outliers.
@@ -105,6 +113,15 @@ class NoiseForm(NoisePrior):
         share = self.constant_share(points[..., -1])
         part = model.parameters(points)["noise"] * (1 - share).sqrt()
         return -0.5 * ((part / (0.15 * self.typical)).clamp_min(1).log() / 0.25).square()
+
+
+def _last_decimal(sizes: Tensor) -> float:
+    """The largest power of ten of which all are multiples, or 0 if that needs over six digits."""
+    first = math.floor(math.log10(sizes.min()))
+    for step in (10.0**k for k in range(first, first - 6, -1)):
+        if ((sizes / step - (sizes / step).round()).abs() < 1e-6).all():
+            return step
+    return 0.0
 
 
 def rescaled(outcome: Distribution, by: Tensor) -> Distribution:

@@ -10,11 +10,13 @@ from torch import Tensor
 from torch.distributions import Distribution, LogNormal, constraints
 
 from gboed_core import checks
-from gboed_core.experiment.models.marginals import checked
+from gboed_core.experiment.models.marginals import Marginals, checked
 
 NAMES = {"additive": "noise", "proportional": "proportional_noise"}
 """The parameter that each part of the noise becomes, if it is learnt."""
 FORMS = {"additive": ["additive"], "proportional": ["proportional"], "combined": [*NAMES]}
+FLOOR = 1e-7
+"""A learnt part is at least this share of its prior's median, even if the data fit exactly."""
 
 
 class Parts:
@@ -26,19 +28,24 @@ class Parts:
     def __init__(self, given: Mapping[str, object]) -> None:
         if not given or not given.keys() <= NAMES.keys():
             raise ValueError(f"the parts of the noise are {list(NAMES)}, not {list(given)}")
-        self.parts = {NAMES[part]: _checked_part(given[part]) for part in NAMES if part in given}
+        given = {k: x for k, x in given.items() if len(given) == 1 or not _is_zero(x)} or given
+        self.floors: dict[str, float] = {}
+        self.parts = {NAMES[k]: _checked_part(k, given[k]) for k in NAMES if k in given}
         self.learnt = [name for name, part in self.parts.items() if not isinstance(part, float)]
 
     def priors(self, vague_additive: Callable[[], Distribution]) -> dict[str, Any]:
         vague = {"noise": vague_additive, "proportional_noise": _vague_proportional}
-        return {name: self.parts[name] or vague[name]() for name in self.learnt}
+        found: dict[str, Any] = {name: self.parts[name] or vague[name]() for name in self.learnt}
+        for name, prior in found.items():
+            draws = Marginals({name: prior})
+            values = draws.values(draws.points(1024))[name]
+            self.floors[name] = min(FLOOR * float(values.median()), float(values.min()))
+        return found
 
     def sd(self, learnt: Mapping[str, Tensor], designs: Tensor, mean: Tensor) -> Tensor:
         """Shapes: each learnt part (..., n), designs (..., m, dim) and the mean (..., m, n)."""
-        parts = {
-            name: learnt[name].unsqueeze(-2) if name in self.learnt else mean.new_tensor(part)
-            for name, part in self.parts.items()
-        }
+        parts = {k: mean.new_tensor(x) for k, x in self.parts.items() if k not in self.learnt}
+        parts |= {k: learnt[k].unsqueeze(-2).clamp_min(self.floors[k]) for k in self.learnt}
         if "proportional_noise" not in parts:
             return parts["noise"]
         variance = (parts["proportional_noise"] * mean) ** 2 + parts.get("noise", 0.0) ** 2
@@ -80,11 +87,12 @@ class Function:
             if not torch.allclose(sd, together[i, j], rtol=1e-6, atol=0, equal_nan=True):
                 raise ValueError(f"the noise at one design changes with the others. {usage}")
         wrong = mean.isfinite() & ~together.isfinite()
-        if wrong.any():
+        if wrong.any(0).double().mean() > 0.1:  # Fewer values of θ are just ruled out.
             i, j = wrong.nonzero()[0]
             raise ValueError(
                 f"the noise function gives no finite sd of zero or more at the design "
-                f"{designs[i].tolist()} and the mean {mean[i, j]:.4g}"
+                f"{designs[i].tolist()} and the mean {mean[i, j]:.4g}, which the prior allows. "
+                "If the mean can be negative, use abs(mean)"
             )
         if not (together > 0).any():
             raise ValueError("the noise function is zero at every design")
@@ -102,7 +110,11 @@ def of(noise: Any) -> Parts | Function:
     return Parts({"additive": noise})
 
 
-def _checked_part(part: Any) -> float | Distribution | None:
+def _is_zero(part: object) -> bool:
+    return isinstance(part, int | float) and part == 0
+
+
+def _checked_part(name: str, part: Any) -> float | Distribution | None:
     if part is None:
         return None
     if hasattr(part, "support"):
@@ -118,7 +130,7 @@ def _checked_part(part: Any) -> float | Distribution | None:
             "sd, give a typical one here, and each with tell(designs, outcomes, sd=...)"
         )
     sd = part.item() if hasattr(part, "item") else part
-    checks.positive("noise", sd)
+    checks.positive("noise" if name == "additive" else "the proportional noise", sd)
     return float(sd)
 
 
