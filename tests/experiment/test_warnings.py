@@ -108,7 +108,8 @@ DECAY = {"a": stats.lognorm(0.5, scale=10), "k": stats.lognorm(0.5, scale=0.3)}
 def test_a_wrong_curve_is_reported_and_not_hidden_in_the_noise():
     model, t = gb.CurveModel(decay, DECAY, gb.Box(0, 10)), np.linspace(0, 10, 24)
     scatter = 1 + 0.05 * errors(24)
-    assert "in long runs" in said(model, t, (decay(t, 10, 1.2) + decay(t, 2, 0.3)) * scatter)
+    assert "see plot_fit" in said(model, t, (decay(t, 10, 1.2) + decay(t, 2, 0.3)) * scatter)
+    assert "in long runs" in said(line(None), X, X + 3 * np.sin(X) + errors(40))
     assert not said(model, t, decay(t, 10, 0.4) * scatter)
 
 
