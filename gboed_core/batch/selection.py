@@ -7,7 +7,15 @@ from pathlib import Path
 
 from gboed_core.batch import notebooks, parameters
 
-ON_REQUEST = ("estimators", "literal_scale", "more_seeds", "omega_and_c", "speed", "waiting_times")
+ON_REQUEST = (
+    "estimators",
+    "literal_scale",
+    "more_seeds",
+    "omega_and_c",
+    "robustness",
+    "speed",
+    "waiting_times",
+)
 """Too long for every reproduction: they run only when named."""
 
 

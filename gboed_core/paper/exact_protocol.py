@@ -67,8 +67,8 @@ VARIANTS = ("paper", "truths from the prior", "upward outliers", "10% outliers",
 class Trial(SimulationPreset):
     """One of `METHODS` or `ABLATIONS` in one scenario, under one of the `VARIANTS`.
 
-    The settings of the recommended method were chosen on the variant "tuning", whose truths and
-    noise are used for nothing that is reported.
+    The variant "tuning" is for choosing settings. Its truths and noise are used for nothing that
+    is reported.
     """
 
     problem: str
@@ -151,7 +151,7 @@ class Trial(SimulationPreset):
 
     def fields(self) -> dict[str, object]:
         """The exact protocol has one set of numerics, whatever the scale."""
-        revision = 3 if self.is_recommended else 1
+        revision = 4 if self.is_recommended else 1
         return asdict(self) | {"numerics": "fast", "revision": revision, "protocol": "exact"}
 
     def reference(self) -> Trial:
@@ -168,14 +168,12 @@ class Trial(SimulationPreset):
 
     @property
     def replications(self) -> int:
-        """The paper's count, but for the slowest problem and the side studies of our own method."""
+        """The paper's count, but fewer of our own method, whose fits are slow."""
         if not self.is_recommended:
             return REPLICATIONS[self.problem]
-        if self.variant != "paper":
-            return self.block_size
-        if self.method not in ("Recommended", "No side"):  # The side's effect is small.
-            return self.block_size * (2 if self.problem == "pharmacokinetics" else 1)
-        return 30 if self.problem == "location" else REPLICATIONS[self.problem]
+        if (self.method, self.variant) == ("Recommended", "paper"):
+            return {"regression": 90, "pharmacokinetics": 100, "location": 20}[self.problem]
+        return {"regression": 15, "pharmacokinetics": 25, "location": 10}[self.problem]
 
     @property
     def block_size(self) -> int:
@@ -187,7 +185,7 @@ class Trial(SimulationPreset):
         if self.method == "Prior only":
             return 0.02
         if self.is_recommended:
-            return {"regression": 1.3, "pharmacokinetics": 0.5, "location": 8.0}[self.problem]
+            return {"regression": 1.7, "pharmacokinetics": 0.6, "location": 9.0}[self.problem]
         return {"regression": 0.12, "pharmacokinetics": 0.11, "location": 0.6}[self.problem]
 
 

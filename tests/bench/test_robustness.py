@@ -1,10 +1,13 @@
 """The comparison with a heavy-tailed likelihood: its problems, its summary and a small run."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
 import torch
 from scipy import stats
+from toys import ROOT
 
 import gboed_core as gb
 from gboed_core.bench import robustness
@@ -66,3 +69,16 @@ def test_the_default_method_beats_students_t_under_one_sided_outliers(project, m
     monkeypatch.setattr(robustness.Curve, "scenarios", lambda self: scenarios)
     runs = robustness.runs(problem, replications=20, seed=0).runs
     assert robustness.summary({"enzyme": runs}).ratio[0] < 0.8
+
+
+def test_the_readme_shows_the_committed_ratios_and_the_worst_cases():
+    table = pd.read_csv(ROOT / "results/robustness.csv")
+    table["text"] = [f"{r.ratio:.2f} ({r.lower:.2f} to {r.upper:.2f})" for r in table.itertuples()]
+    readme = (ROOT / "README.md").read_text(encoding="utf-8")
+    rows = re.search(r"\| fault \| tuning models .*\n.*\n((\|.*\n)+)", readme)[1].splitlines()
+    *shown, worst = [[entry.strip() for entry in row.split("|")[2:4]] for row in rows]
+    pairs = table[table.problem.isin([POOLED, "logistic", "probit"])].groupby("scenario").text
+    scenarios = "no fault", "30% low", "30% either way", "3 times the noise", "Student's t noise"
+    assert shown == [[*pairs.get_group(name)][-2:] for name in (*scenarios, "5% flipped")]
+    assert worst == [*table.text[table.groupby("group", sort=False).ratio.idxmax()]]
+    assert f"cover {table.default_coverage.min():.0%} at worst" in readme

@@ -5,6 +5,7 @@ import pytest
 from toys import ROOT
 
 STUDIES = ["conventions", "design_search", "estimators", "literal_scale", "more_seeds"]
+STUDIES += ["comparison", "robustness", "textbook"]
 
 
 def cells(name):
