@@ -48,7 +48,7 @@ from gboed_core.study.stored import NotStoredWarning
 from gboed_core.study.world import Fault
 from gboed_core.variational import Variational
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "SMC",
