@@ -7,7 +7,6 @@ from typing import Protocol
 import torch
 from torch import Tensor
 
-from gboed_core import checks
 from gboed_core.beliefs import Belief
 from gboed_core.eig import Estimator
 from gboed_core.inference import Data
@@ -82,7 +81,7 @@ class GridSearch:
     n: int = 100
 
     def __call__(self, utility: Utility, rng: Random) -> tuple[Tensor, float]:
-        designs = utility.model.space.grid(checks.count("n", self.n))
+        designs = utility.model.space.grid(self.n)
         return best(designs, utility(designs))
 
 
@@ -116,7 +115,7 @@ class RandomSearch:
 
     def __call__(self, utility: Utility, rng: Random) -> tuple[Tensor, float]:
         space = utility.model.space
-        designs = space.sample(checks.count("n", self.n), rng)
+        designs = space.sample(self.n, rng)
         if self.ends and isinstance(space, Box):
             angle = math.pi / 2 * (designs - space.low) / (space.high - space.low)
             designs = space.low + (space.high - space.low) * angle.sin().square()

@@ -59,9 +59,14 @@ class Box:
         -------
         Tensor
             Of shape (n, dim).
+
+        Raises
+        ------
+        ValueError
+            If `n` is not a whole number above zero.
         """
         low, width = self.low.to(rng.dtype), (self.high - self.low).to(rng.dtype)
-        return (rng.uniform(self.dim, n) * width[:, None] + low[:, None]).mT
+        return (rng.uniform(self.dim, checks.count("n", n)) * width[:, None] + low[:, None]).mT
 
     def grid(self, n: int) -> Tensor:
         """Evenly spaced designs.
@@ -80,11 +85,16 @@ class Box:
         ------
         ValueError
             If that is over ten million designs.
+
+        Raises
+        ------
+        ValueError
+            If `n` is not a whole number above zero.
         """
         if n**self.dim > 10**7:
             raise ValueError(f"a grid of {n} values in {self.dim} dimensions is too large")
         ends = zip(self.low.tolist(), self.high.tolist(), strict=True)
-        axes = [torch.linspace(low, high, n, dtype=torch.float64) for low, high in ends]
+        axes = [torch.linspace(*end, checks.count("n", n), dtype=torch.float64) for end in ends]
         return torch.cartesian_prod(*axes).reshape(-1, self.dim)
 
     def __repr__(self) -> str:
