@@ -62,7 +62,9 @@ def _defaults(code: list[NotebookNode]) -> dict[str, object]:
             given = dict(zip(("name", "value", "default"), node.args, strict=False))
             given |= {each.arg: each.value for each in node.keywords if each.arg}
             with suppress(KeyError, ValueError):
-                defaults[ast.literal_eval(given["name"])] = ast.literal_eval(given["default"])
+                name = ast.literal_eval(given["name"])
+                defaults.pop(name, None)  # Its own default counts, even if that is no constant.
+                defaults[name] = ast.literal_eval(given["default"])
     return defaults
 
 
