@@ -4,6 +4,7 @@ import io
 import multiprocessing
 import sys
 import threading
+import traceback
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -103,14 +104,21 @@ def test_each_thread_has_its_own_line(watch):
 
 @pytest.mark.parametrize(
     ("call", "title"),
-    [(lambda e: e.ask(), "Choosing designs"), (lambda e: e.predict([1, 2]), "Predicting")],
+    [
+        (lambda e: e.ask(), "Choosing designs"),
+        (lambda e: e.predict([1, 2]), "Predicting"),
+        (lambda e: e.tell(1, 0.4), "Fitting"),
+        (lambda e: e.predict([1, 2]), "Checking the model"),
+    ],
 )
 def test_a_long_call_of_an_experiment_is_shown(watch, call, title):
-    screens = []
+    """The function does not return until the line is drawn, if it is called in that task."""
+    screens, inside = [], {"Choosing designs": "solve", "Predicting": "table", "Fitting": "update"}
 
     def decay(t, k):
-        for screen in screens:
-            screen.wait_for(title)
+        callers = {frame.f_code.co_name for frame, _ in traceback.walk_stack(None)}
+        if screens and inside.get(title, "_same") in callers:
+            screens[0].wait_for(title)
         return np.exp(-k * t)
 
     experiment = gb.Experiment(gb.CurveModel(decay, {"k": stats.lognorm(0.5)}, [1, 2, 3], 0.1))

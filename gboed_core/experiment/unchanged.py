@@ -12,6 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from gboed_core._support import progress
 from gboed_core.models import Model
 from gboed_core.numerics import draw, log_likelihood
 from gboed_core.randomness import Random
@@ -78,6 +79,7 @@ def _record(model: Model) -> tuple[_Probe, Tensor] | None:
 
 
 @torch.no_grad()
+@progress.task("Checking the model")
 def _same(model: Model, probe: _Probe, first: Tensor) -> bool:
     with suppress(ValueError, RuntimeError, IndexError):
         return torch.allclose(probe.answers(model), first, rtol=1e-4, atol=1e-4, equal_nan=True)

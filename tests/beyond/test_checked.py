@@ -13,7 +13,7 @@ from torch.distributions import LogNormal, Normal
 import gboed_core as gb
 from gboed_core.beyond.smc import noise
 from gboed_core.beyond.smc.kernels import ks_distance
-from gboed_core.experiment import diagnostics
+from gboed_core.experiment import discounts
 
 BAYES = gb.NegativeLogLikelihood()
 
@@ -309,4 +309,4 @@ def test_a_feature_that_the_model_lacks_is_not_set_aside_in_silence():
 def test_outliers_that_fall_at_random_seldom_look_like_a_feature(n, dim, rate):
     rng = np.random.default_rng(0)
     cases = ((rng.random((n, dim)), rng.random(n) < rate) for _ in range(1000))
-    assert sum(bool(diagnostics._clustered(*map(torch.tensor, case))) for case in cases) <= 12
+    assert sum(bool(discounts._clustered(*map(torch.tensor, case))) for case in cases) <= 12

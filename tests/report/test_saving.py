@@ -71,8 +71,10 @@ def test_a_figure_states_the_changes_once_and_its_files_are_listed(project, monk
     shown = []
     monkeypatch.setattr(study_module, "display", lambda _, raw, metadata: shown.append(metadata))
     study, figures = Study("quick"), [Figure() for _ in range(3)]
-    saving.figure(study, figures[0], "f")
+    saving.figure(Study("full"), Figure(), "f")
     assert not shown  # so a stored notebook holds no such output
+    saving.figure(study, figures[0], "f")
+    assert shown.pop()  # so the site can tell a quick run from the stored one
     study.parameter("dims", "[2, 4]", [2], parameters.counts)
     saving.figure(study, figures[1], "f", note=f"{study.label}. Mine")
     saving.figure(study, figures[2], "f", pd.DataFrame({"c": [2], "y": [1]}), note="Exact")
