@@ -48,6 +48,7 @@ def history(designs: Tensor, outcomes: Tensor, weights: Tensor) -> DataFrame:
 
 def html(title: str, warning: str, posterior: DataFrame, history: DataFrame) -> str:
     """Two tables side by side. Names are escaped, and the classes keep MathJax off any $ sign."""
+    history = history.round({"weight": 4})
     tables = {"Posterior, with 90% intervals": posterior.rename_axis(None), "History": history}
     boxes = "".join(
         f"<div>{name}{table.to_html(max_rows=12, border=0, float_format='{:.4g}'.format)}</div>"
